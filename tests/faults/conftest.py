@@ -1,8 +1,11 @@
 """Installations last for one file, so that idle processes do not slow the others."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from faults.installation import two_replicas
+from faults.overload import unharmed
 from faults.split import split_services
 from faults.stub import Stub
 from support.services import Redis
@@ -11,6 +14,20 @@ from support.services import Redis
 @pytest.fixture
 def stub(started):
     return started(Stub())
+
+
+@pytest.fixture
+def pool(stub):
+    """Threads for requests that are sent at once, and that may still wait on the stub when a test ends."""
+    with ThreadPoolExecutor(200) as threads:
+        yield threads
+        stub.released.set()
+
+
+@pytest.fixture
+def overloaded(tmp_path):
+    with unharmed(tmp_path) as watched:
+        yield watched
 
 
 @pytest.fixture(scope="module")

@@ -9,6 +9,7 @@ import json
 import threading
 import time
 from contextlib import suppress
+from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, Self
 
@@ -21,8 +22,18 @@ TOOLS = [
 ]
 
 
+@dataclass
+class LargeList:
+    """A tool list, padded to just under `size` bytes and sent in the `form` json or event."""
+
+    size: int
+    form: str = "json"
+    # If not, its last bytes never come, and the connection closes when the stub is released.
+    ends: bool = True
+
+
 class Stub(ThreadingHTTPServer):
-    request_queue_size = 128
+    request_queue_size = 256
 
     def __init__(self) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -31,7 +42,14 @@ class Stub(ThreadingHTTPServer):
         self.methods: list[str] = []
         self.texts: list[str] = []
         self.poured = 0
-        self.cut_off = threading.Event()
+        # How many of the answers that it poured were cut off.
+        self.cut_off = 0
+        self.counting = threading.Lock()
+        # Once set, it is what `tools/list` and a GET are answered with.
+        self.large_list: LargeList | None = None
+        # Once set, each POST is noted in `methods` and then waits until the stub is released.
+        self.hangs = False
+        self.released = threading.Event()
         self.closing = threading.Event()
 
     def __enter__(self) -> Self:
@@ -40,6 +58,7 @@ class Stub(ThreadingHTTPServer):
 
     def __exit__(self, *_: object) -> None:
         self.closing.set()
+        self.released.set()
         self.shutdown()
         self.server_close()
 
@@ -54,6 +73,8 @@ class _Handler(BaseHTTPRequestHandler):
             super().handle()
 
     def do_GET(self) -> None:
+        if self.server.large_list:
+            return self.send_large(self.server.large_list, 1)
         self.begin("text/event-stream")
         while not self.server.closing.wait(0.05):
             tick = {"jsonrpc": "2.0", "method": "notifications/tick", "params": {"sent": time.monotonic()}}
@@ -62,6 +83,8 @@ class _Handler(BaseHTTPRequestHandler):
     def do_POST(self) -> None:
         message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         self.server.methods.append(message["method"])
+        if self.server.hangs:
+            self.server.released.wait()
         params = message.get("params") or {}
         match self.path, message["method"], params.get("name"):
             case "/endless/json", _, _:
@@ -79,6 +102,8 @@ class _Handler(BaseHTTPRequestHandler):
             case _, "initialize", _:
                 about = {"capabilities": {"tools": {}}, "serverInfo": {"name": "stub", "version": "1"}}
                 self.answer(message, result={"protocolVersion": "2025-11-25", **about})
+            case _, "tools/list", _ if self.server.large_list:
+                self.send_large(self.server.large_list, message["id"])
             case _, "tools/list", _:
                 self.answer(message, result={"tools": TOOLS})
             case _:
@@ -99,15 +124,30 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("Connection", "close")
         self.end_headers()
 
+    def send_large(self, large: LargeList, request_id: Any) -> None:
+        result = {"tools": TOOLS, "_meta": {"padding": "PADDING"}}
+        text = json.dumps({"jsonrpc": "2.0", "id": request_id, "result": result})
+        opening, ending = (f"data: {text}\n\n" if large.form == "event" else text).encode().split(b"PADDING")
+        self.begin("text/event-stream" if large.form == "event" else "application/json")
+        self.wfile.write(opening)
+        for _ in range(large.size // len(FILLER) - 1):
+            self.wfile.write(FILLER)
+        if large.ends:
+            self.wfile.write(ending)
+        else:
+            self.server.released.wait()
+
     def pour(self, media_type: str, opening: bytes, piece: bytes) -> None:
         self.begin(media_type)
         try:
             self.wfile.write(opening)
             while self.server.poured < MOST_POURED and not self.server.closing.is_set():
                 self.wfile.write(piece)
-                self.server.poured += len(piece)
+                with self.server.counting:
+                    self.server.poured += len(piece)
         except ConnectionError:
-            self.server.cut_off.set()
+            with self.server.counting:
+                self.server.cut_off += 1
 
     def log_message(self, *_: object) -> None:
         pass

@@ -1,8 +1,7 @@
-"""One tenant's callers and upstreams misbehave. Memory stays bounded, and another tenant is served."""
+"""One tenant's callers send too much, or too slowly. Memory stays bounded, and another tenant is served."""
 
 import json
 import socket
-import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -10,44 +9,19 @@ from contextlib import suppress
 import httpx
 import pytest
 
-from faults.installation import MIB, peak_memory, unlimited_tenant
-from faults.stub import Stub
-from faults.traffic import Caller, Load, call_of
+from faults.installation import MIB, unlimited_tenant
+from faults.overload import MOST_GROWTH
+from faults.traffic import Caller, call_of
 from support.forms import form_with
 from support.process import wait_until
-from support.product import Mcpward
 
-# Each test offers at least twice this, where size is what it is about.
-MOST_GROWTH = 96 * MIB
-# What the sockets between the stub and a caller can hold, with room to spare.
-IN_FLIGHT = 48 * MIB
+# Just past the size from which a request counts as large.
+LARGE = 300 * 1024
 
 
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    with Mcpward(tmp_path_factory.mktemp("overload"), "--workers", 2) as process:
-        yield process
-
-
-@pytest.fixture(scope="module")
-def neighbour(server):
-    return unlimited_tenant(server)
-
-
-@pytest.fixture(scope="module")
-def neighbours_caller(neighbour):
-    with Stub() as stub:
-        yield Caller(neighbour.add_server(stub.mcp_url)["resource"], neighbour.issue_pat()["token"])
-
-
-@pytest.fixture(autouse=True)
-def unharmed(server, neighbours_caller):
-    before = peak_memory(server)
-    with Load(neighbours_caller.call, pause=0.1) as load:
-        yield
-        load.wait_for(1)
-    assert set(load.statuses()) == {200}
-    assert peak_memory(server) - before < MOST_GROWTH
+@pytest.fixture
+def server(overloaded):
+    return overloaded.server
 
 
 @pytest.fixture
@@ -94,14 +68,17 @@ def test_a_body_declared_too_large_is_refused_before_it_is_sent(paths, begin_pos
     assert [status_on(begin_post(path, f"Content-Length: {1024 * MIB}")) for path in paths] == [413] * 3
 
 
-def test_a_body_with_no_declared_end_is_refused_once_it_passes_the_limit(paths, begin_post, stub):
+def test_bodies_with_no_declared_end_are_refused_once_they_pass_the_limit(paths, begin_post, stub, pool):
     chunk = b"100000\r\n" + b" " * MIB + b"\r\n"
-    for path in paths:
+
+    def send(path):
         connection = begin_post(path, "Transfer-Encoding: chunked")
         with suppress(ConnectionError):
-            for _ in range(2 * MOST_GROWTH // MIB):
+            for _ in range(2 * MOST_GROWTH // MIB // 8):
                 connection.sendall(chunk)
-        assert status_on(connection) == 413, path
+        return status_on(connection)
+
+    assert list(pool.map(send, paths * 8)) == [413] * 24
     assert stub.texts == []
 
 
@@ -135,54 +112,61 @@ def test_slow_senders_are_timed_out(paths, begin_post):
     assert {status_on(connection) for connection in in_headers + in_body} == {408}
 
 
-def test_a_reader_that_stalls_holds_the_upstream_back_and_still_loses_its_stream_when_revoked(
-    tenant, paths, pat, begin_post, stub
-):
-    body = json.dumps(call_of("pour")).encode()
-    begin_post(paths[0], f"Content-Length: {len(body)}").sendall(body)
+def held_of(callers, size, each, stub, pool):
+    """Each sends many large calls at once to an upstream that hangs. Returns how many got there."""
+    body, before = json.dumps(call_of(text="x" * size)).encode(), len(stub.methods)
+    stub.hangs = True
+    sent = [pool.submit(caller.http.post, caller.url, content=body) for caller in callers * each]
 
-    def has_stalled():
-        before = stub.poured
-        time.sleep(1)
-        return 0 < before == stub.poured
+    def held():
+        return len(stub.methods) - before
 
-    wait_until(has_stalled, "the upstream to be held back")
-    assert stub.poured < IN_FLIGHT
-    assert not stub.cut_off.is_set()
-
-    tenant.api.delete(f"/tokens/{pat['id']}")
-
-    # Well short of the minute after which any stalled stream is dropped.
-    assert stub.cut_off.wait(30)
+    wait_until(lambda: held() + sum(call.done() for call in sent) == len(sent), "each to be held or refused")
+    for refusal in (call.result() for call in sent if call.done()):
+        assert (refusal.status_code, refusal.json()["error"]["data"]["reason"]) == (429, "too_many_streams")
+    return held()
 
 
-def test_an_endless_answer_flows_through_until_the_caller_leaves(tenant, pat, stub):
-    caller = Caller(tenant.add_server(stub.mcp_url)["resource"], pat["token"])
+@pytest.fixture
+def people_of(stub):
+    def callers(tenant, count):
+        resource = tenant.add_server(stub.mcp_url)["resource"]
+        users = [tenant.api.post("/users", email=f"{n}@example.com", role="admin") for n in range(count)]
+        return [Caller(resource, tenant.issue_pat(user_id=user["id"])["token"]) for user in users]
 
-    with caller.http.stream("POST", caller.url, json=call_of("pour")) as answer:
-        assert any(answer.num_bytes_downloaded > 2 * MOST_GROWTH for _ in answer.iter_raw())
-
-    assert stub.cut_off.wait(30)
-
-
-@pytest.mark.parametrize("form", ["json", "event"])
-def test_an_endless_tool_list_is_cut_off(tenant, pat, stub, form):
-    registered = tenant.add_server(f"{stub.url}/endless/{form}")
-    assert registered["health"]["status"] == "down"
-    assert stub.cut_off.wait(30)
-    stub.cut_off.clear()
-    caller, before = Caller(registered["resource"], pat["token"]), stub.poured
-
-    answer = caller.http.post(caller.url, json={"jsonrpc": "2.0", "id": 1, "method": "tools/list"})
-
-    assert "large" in answer.text
-    assert '"code":-31502' in answer.text
-    assert stub.cut_off.wait(30)
-    assert stub.poured - before < IN_FLIGHT
+    return callers
 
 
-def test_a_flood_of_sign_ins_is_shed_and_another_tenant_still_signs_in(server, tenant, neighbour):
-    browser = tenant.browser()
+def test_one_caller_has_sixteen_large_requests_held_at_once(tenant, people_of, stub, pool):
+    [caller] = people_of(tenant, 1)
+
+    assert held_of([caller], 4 * MIB, 2 * MOST_GROWTH // (4 * MIB), stub, pool) == 16
+
+    stub.released.set()
+    wait_until(lambda: caller.call(text="x" * LARGE).is_success, "the room to be given back")
+
+
+def test_one_tenant_has_thirty_two(tenant, people_of, stub, pool):
+    assert held_of(people_of(tenant, 4), LARGE, 16, stub, pool) == 32
+
+
+def test_a_process_has_at_most_ninety_six(server, people_of, stub, pool):
+    callers = [caller for _ in range(6) for caller in people_of(unlimited_tenant(server), 2)]
+
+    assert 32 < held_of(callers, LARGE, 16, stub, pool) <= 96
+
+
+def test_three_tenants_that_flood_leave_room_for_a_fourth(server, overloaded, people_of, stub, pool):
+    for callers in [people_of(unlimited_tenant(server), 2) for _ in range(3)]:
+        assert held_of(callers, LARGE, 16, stub, pool) > 0
+
+    answer = overloaded.neighbours_caller.call(text="x" * LARGE)
+
+    assert answer.status_code == 200, answer.text
+
+
+def test_a_flood_of_sign_ins_is_shed_and_another_tenant_still_signs_in(server, tenant, overloaded):
+    browser, neighbour = tenant.browser(), overloaded.neighbour
     form = form_with(browser.open(f"{tenant.issuer}/login"), "email", "password")
 
     def guess(number):

@@ -6,6 +6,7 @@ mod m0003_clients_and_tokens;
 mod m0004_logs;
 mod m0005_mail_and_two_step;
 mod m0006_providers_and_connections;
+mod m0007_guarantees;
 mod table;
 
 pub use sea_orm_migration::MigratorTrait;
@@ -22,6 +23,7 @@ impl MigratorTrait for Migrator {
             Box::new(m0004_logs::Migration),
             Box::new(m0005_mail_and_two_step::Migration),
             Box::new(m0006_providers_and_connections::Migration),
+            Box::new(m0007_guarantees::Migration),
         ]
     }
 }

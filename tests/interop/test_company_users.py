@@ -108,3 +108,12 @@ def test_an_account_outside_the_allowed_domains_cannot_be_linked(tenant, idp):
     page = browser.open(idp.approve(redirect, person(email="home@example.org")))
 
     assert (page.status_code, "in a domain that this organization allows" in words(page)) == (409, True)
+
+
+@pytest.mark.parametrize("is_mapped", [False, True])
+def test_keycloaks_path_of_a_top_level_group_is_that_group(tenant, idp, is_mapped):
+    temps = tenant.api.post("/groups", name="temps")["id"]
+    idp.add_to(tenant, group_mappings=[{"value": "temps", "group_id": temps}] if is_mapped else [])
+
+    assert sign_in(tenant, idp, person(groups=["/temps"]))["group_ids"] == [temps]
+    assert sign_in(tenant, idp, person(groups=["/a/temps", "/temps/a"]))["group_ids"] == []

@@ -133,6 +133,11 @@ def test_the_chosen_users_connection_reads_the_catalog(tenant, protected, files,
 
     issuer.introspected.clear()
     tenant.api.patch(path, upstream_auth={"type": "user_oauth", "catalog_user_id": second.id})
+    assert "connect to agree" in tenant.api.post(f"{path}/sync")["health"]["error"]
+    assert not issuer.introspected
+
+    assert "chosen you to read" in second.open(connect_url(tenant, files)).text
+    assert "is connected" in second.open(second.leave_to_connect(files)).text
 
     assert tenant.api.post(f"{path}/sync")["health"]["status"] == "up"
     assert [tool["name"] for tool in tenant.api.get(f"{path}/tools")["data"]] == ["whoami"]

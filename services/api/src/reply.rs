@@ -77,6 +77,22 @@ impl Reply<()> for Nothing {
     }
 }
 
+/// An answer without a body carries its notices in headers.
+impl Reply<Vec<String>> for Nothing {
+    fn describe(description: &mut Description) {
+        description.answer(204, "Done.", None, false);
+        description.operation["responses"]["204"]["headers"]["Mcpward-Notice"] = json!({"description": "A side effect of this change, if it has one.", "schema": {"type": "string"}});
+    }
+
+    fn send(notices: Vec<String>) -> HttpResponse {
+        let mut response = HttpResponse::NoContent();
+        for notice in notices {
+            response.append_header(("mcpward-notice", notice.replace(|c: char| !c.is_ascii(), "?")));
+        }
+        response.finish()
+    }
+}
+
 impl Reply<Export> for Download {
     fn describe(description: &mut Description) {
         let file = |example| json!({"schema": {"type": "string"}, "example": example});

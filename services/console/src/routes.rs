@@ -85,6 +85,7 @@ pub fn guarded_pages() -> Vec<Guarded> {
         form("/settings/registration/token", Admin, settings::registration_token),
         form("/settings/limits", Admin, settings::limits),
         form("/settings/sign-in", Admin, settings::sign_in),
+        form("/settings/sign-in/weak", Admin, settings::revoke_weak_sign_ins),
         form("/settings/sign-in/new", Admin, providers::create),
         form("/settings/sign-in/{id}", Admin, providers::edit),
         form("/settings/sign-in/{id}/delete", Admin, providers::delete),

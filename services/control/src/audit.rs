@@ -3,8 +3,9 @@
 use actix_web::HttpResponse;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use mcpward_domain::*;
-use mcpward_platform::Fault;
-use mcpward_store::PageRequest;
+use mcpward_platform::limits::Limit;
+use mcpward_platform::{Fault, Platform};
+use mcpward_store::{Audited, PageRequest, Tx};
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
@@ -51,6 +52,24 @@ impl AuditFilter {
     fn for_store(self, oldest_first: bool) -> mcpward_store::AuditFilter {
         let Self { action, actor_id, target_id, request_id, since, until } = self;
         mcpward_store::AuditFilter { action, actor_id, target_id, request_id, since, until, oldest_first }
+    }
+}
+
+/// Adds an event that any stranger can cause. Events are kept for good, so of each kind a tenant
+/// gets a hundred a day, and then one that says so.
+pub async fn note_unasked(platform: &Platform, tx: &mut Tx, change: Change) -> Audited {
+    const RECORDED: Limit = Limit::per_day("events of strangers", 100);
+    const OMITTED: Limit = Limit::per_day("omitted events of strangers", 1);
+    let within =
+        async |limit: Limit, tenant| platform.limiter.hit(limit.of_text(tenant, change.action)).await.is_ok();
+    if within(RECORDED, tx.tenant_id()).await {
+        tx.record(change)
+    } else if within(OMITTED, tx.tenant_id()).await {
+        tx.record(
+            Change::untargeted("audit.events_omitted").after(&serde_json::json!({"action": change.action})),
+        )
+    } else {
+        Audited::BOOKKEEPING
     }
 }
 

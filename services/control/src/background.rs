@@ -15,30 +15,41 @@ use crate::{catalog, tokens, webhooks};
 
 const TICK: Duration = Duration::from_millis(500);
 const SWEEP_EVERY: Duration = seconds(600);
-const WEBHOOKS_AT_ONCE: usize = 256;
-const CATALOGS_AT_ONCE: usize = 8;
+/// How many run at once: for one tenant, and in all.
+const WEBHOOKS: (usize, usize) = (32, 256);
+const CATALOGS: (usize, usize) = (4, 32);
+const ALONE: (usize, usize) = (1, 2);
 /// Clients register anew on each connect, and most of those registrations are never used.
 const UNUSED_REGISTRATIONS_KEPT: Duration = days(1);
 
 /// Tasks by what they work on. Dropping it ends them; their claims lapse, and the work is redone.
-struct Running<K>(HashMap<K, JoinHandle<()>>);
+struct Running<K> {
+    tasks: HashMap<(TenantId, K), JoinHandle<()>>,
+    most: (usize, usize),
+}
 
 impl<K: Eq + Hash> Running<K> {
-    fn new() -> Self {
-        Self(HashMap::new())
+    fn new(most: (usize, usize)) -> Self {
+        Self { tasks: HashMap::new(), most }
     }
 
-    fn start(&mut self, key: K, most: usize, work: impl Future<Output = Result<(), Fault>> + Send + 'static) {
-        self.0.retain(|_, task| !task.is_finished());
-        if self.0.len() < most {
-            self.0.entry(key).or_insert_with(|| tokio::spawn(async { report(work.await) }));
+    fn start(
+        &mut self,
+        tenant: TenantId,
+        key: K,
+        work: impl Future<Output = Result<(), Fault>> + Send + 'static,
+    ) {
+        self.tasks.retain(|_, task| !task.is_finished());
+        let (own, (each, all)) = (self.tasks.keys().filter(|(of, _)| *of == tenant).count(), self.most);
+        if own < each && leaves_room(1, own, self.tasks.len(), all) {
+            self.tasks.entry((tenant, key)).or_insert_with(|| tokio::spawn(async { report(work.await) }));
         }
     }
 }
 
 impl<K> Drop for Running<K> {
     fn drop(&mut self) {
-        self.0.values().for_each(JoinHandle::abort);
+        self.tasks.values().for_each(JoinHandle::abort);
     }
 }
 
@@ -50,8 +61,10 @@ fn report(outcome: Result<(), Fault>) {
 
 /// Runs until it is dropped. A process that only relays calls need not have the mail settings.
 pub async fn run(platform: Arc<Platform>, sends_mail: bool) {
-    let (mut senders, mut readers, mut sweeper) = (Running::new(), Running::new(), Running::new());
-    let (mut mailer, mut next_sweep) = (Running::new(), platform.now());
+    let (mut senders, mut readers) = (Running::new(WEBHOOKS), Running::new(CATALOGS));
+    let (mut mailer, mut purger, mut sweeper) =
+        (Running::new(ALONE), Running::new(ALONE), Running::new(ALONE));
+    let mut next_sweep = platform.now();
     loop {
         tokio::time::sleep(TICK).await;
         if !platform.database_is_reachable() {
@@ -61,11 +74,12 @@ pub async fn run(platform: Arc<Platform>, sends_mail: bool) {
         report(read_catalogs(&platform, &mut readers).await);
         if sends_mail {
             let platform = platform.clone();
-            mailer.start((), 1, async move { platform.send_due_mail().await });
+            mailer.start(TenantId::NONE, (), async move { platform.send_due_mail().await });
         }
+        purger.start(TenantId::NONE, (), purge(platform.clone()));
         if platform.now() >= next_sweep {
             next_sweep = platform.now() + SWEEP_EVERY;
-            sweeper.start((), 1, sweep(platform.clone()));
+            sweeper.start(TenantId::NONE, (), sweep(platform.clone()));
         }
     }
 }
@@ -75,20 +89,18 @@ async fn send_webhooks(platform: &Arc<Platform>, running: &mut Running<WebhookId
         platform.store.cross_tenant().webhooks_with_due_deliveries(platform.now(), 1000).await?
     {
         let platform = platform.clone();
-        running.start(
-            webhook,
-            WEBHOOKS_AT_ONCE,
-            async move { webhooks::drain(&platform, tenant, webhook).await },
-        );
+        running.start(tenant, webhook, async move { webhooks::drain(&platform, tenant, webhook).await });
     }
     Ok(())
 }
 
 async fn read_catalogs(platform: &Arc<Platform>, running: &mut Running<ServerId>) -> Result<(), Fault> {
     let now = platform.now();
-    for (tenant, server) in platform.store.cross_tenant().due_probes(now, CATALOGS_AT_ONCE as u64).await? {
+    for (tenant, server) in
+        platform.store.cross_tenant().due_probes(now, CATALOGS.0 as i64, 4 * CATALOGS.1 as i64).await?
+    {
         let platform = platform.clone();
-        running.start(server, CATALOGS_AT_ONCE, async move {
+        running.start(tenant, server, async move {
             if platform.store.tenant(tenant).claim_probe(server, now, now + seconds(300)).await? {
                 catalog::sync(&platform, tenant, server).await?;
             }
@@ -98,13 +110,21 @@ async fn read_catalogs(platform: &Arc<Platform>, running: &mut Running<ServerId>
     Ok(())
 }
 
+/// Needs no claim: two processes that delete the same rows do no harm.
+async fn purge(platform: Arc<Platform>) -> Result<(), Fault> {
+    let all = platform.store.cross_tenant();
+    for tenant in all.deleted_tenants().await? {
+        while !all.purge(tenant).await? {}
+    }
+    Ok(())
+}
+
 async fn sweep(platform: Arc<Platform>) -> Result<(), Fault> {
     let (all, now) = (platform.store.cross_tenant(), platform.now());
     if !all.claim_sweep(now, now + SWEEP_EVERY - seconds(5)).await? {
         return Ok(());
     }
-    let rows = all.sweep(now).await?;
-    tracing::debug!(rows, "swept what had expired");
+    all.sweep(now).await?;
     let mut page = PageRequest::first(200);
     loop {
         let tenants = all.tenants(page.clone()).await?;
@@ -120,8 +140,8 @@ async fn sweep(platform: Arc<Platform>) -> Result<(), Fault> {
 
 async fn sweep_tenant(platform: &Platform, tenant: &Tenant, now: Timestamp) -> Result<(), Fault> {
     let store = platform.store.tenant(tenant.id);
-    while store.delete_calls_before(now - days(tenant.settings.call_retention_days)).await? {}
-    tokens::warn_of_expiry(platform, tenant.id).await?;
+    platform.store.cross_tenant().sweep_tenant(tenant, now).await?;
+    report(tokens::warn_of_expiry(platform, tenant.id).await);
     if store.has_unused_registrations(now - UNUSED_REGISTRATIONS_KEPT).await? {
         let mut tx = store.begin(Author::SYSTEM).await?;
         let pruned = tx.prune_registrations_before(now - UNUSED_REGISTRATIONS_KEPT).await?;

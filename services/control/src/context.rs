@@ -122,6 +122,14 @@ impl Ctx {
         }
     }
 
+    /// The same for what a user holds, such as a grant. Their own are always theirs to end.
+    pub(crate) async fn require_rank_over(&self, store: &TenantStore, user: UserId) -> Result<()> {
+        if self.caller.subject() == Subject::User(user) {
+            return Ok(());
+        }
+        store.get::<User>(user).await?.map_or(Ok(()), |user| self.require_rank_for(user.role))
+    }
+
     /// Starts a change. If the tenant changed while this request waited, the caller is checked
     /// again under the lock, so nothing commits on authority that was already taken away.
     pub(crate) async fn begin(&self) -> Result<Tx> {
@@ -141,7 +149,7 @@ impl Ctx {
     /// For work that outlasts the moment at which the caller was checked.
     pub(crate) async fn as_of_now(&self) -> Result<Self> {
         let tenant = self.platform.tenant(self.tenant.id()).await?.ok_or(Rejection::Revoked)?;
-        let caller = self.platform.caller_as_of(&tenant, self.caller.clone()).await?;
+        let caller = self.platform.caller_as_of(&tenant, self.caller.clone(), self.now()).await?;
         caller.check(&tenant, self.now(), Some(self.source.address))?;
         Ok(Self { tenant, caller, ..self.clone() })
     }

@@ -74,6 +74,7 @@ impl From<mcpward_store::Error> for Error {
     fn from(error: mcpward_store::Error) -> Self {
         match error {
             mcpward_store::Error::TenantGone => Self::NotFound("organization"),
+            mcpward_store::Error::OutboxFull(_) => Self::conflict(error),
             other => Self::Fault(other.into()),
         }
     }

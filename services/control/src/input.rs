@@ -45,6 +45,10 @@ impl<T> Patch<T> {
         self.0.take(member)
     }
 
+    pub(crate) fn text(&self, member: &str) -> Option<&str> {
+        self.0.0.get(member)?.as_str()
+    }
+
     pub(crate) fn members(&self) -> impl Iterator<Item = &str> {
         self.0.0.keys().map(String::as_str)
     }

@@ -3,6 +3,7 @@
 use base64::Engine;
 use http::Method;
 use mcpward_domain::crypto::{base64url, random};
+use mcpward_domain::redaction::Secrets;
 use mcpward_domain::secret::{Hash, Secret};
 use mcpward_domain::{AuthMethod, one_line, urls};
 use mcpward_platform::outbound::{self, Guard};
@@ -27,6 +28,14 @@ pub enum Trouble {
 impl Trouble {
     pub(crate) fn answer(problem: impl ToString) -> Self {
         Self::Answer(one_line(&problem.to_string(), 400))
+    }
+
+    pub(crate) fn without(self, secrets: &Secrets) -> Self {
+        if let Self::Answer(problem) = self {
+            Self::Answer(secrets.hide(&problem).into_owned())
+        } else {
+            self
+        }
     }
 }
 
@@ -224,7 +233,14 @@ impl TokenEndpoint<'_> {
                 expires_in: seconds(&answer["expires_in"]),
             }),
             (None, Some(error)) if !fetched.status.is_server_error() => {
-                Err(Trouble::Refused(one_line(error, 64)))
+                // Some servers put a sentence where the code belongs, and in it what they were sent.
+                let mut secrets = Secrets::default();
+                let sent = ["refresh_token", "code"].map(|name| form.get(name)).into_iter().flatten();
+                sent.chain(self.secret.as_ref().map(Secret::expose)).for_each(|secret| secrets.add(secret));
+                let is_code = error.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_');
+                let error =
+                    if is_code { secrets.hide(error).into_owned() } else { secrets.hide_traces(error) };
+                Err(Trouble::Refused(one_line(&error, 64)))
             }
             (None, _) => Err(reaching(outbound::Error::Status(fetched.status))),
         }

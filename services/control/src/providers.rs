@@ -100,10 +100,11 @@ pub async fn update(ctx: &Ctx, id: ProviderId, mut patch: Patch<ProviderInput>) 
     let provider = Provider { spec, client_secret, ..before.clone() };
     tx.update(&provider).await.map_err(Error::if_taken("name", "identity provider"))?;
     keep_a_way_in(&tx, &tx.tenant().settings).await?;
-    tx.commit(
-        Change::new("identity_provider.updated", id).before(&info(ctx, &before)).after(&info(ctx, &provider)),
-    )
-    .await?;
+    let mut after = serde_json::json!(info(ctx, &provider));
+    if provider.client_secret.is_some() && provider.client_secret != before.client_secret {
+        after["client_secret"] = "replaced".into();
+    }
+    tx.commit(Change::new("identity_provider.updated", id).before(&info(ctx, &before)).after(&after)).await?;
     Ok(info(ctx, &provider))
 }
 

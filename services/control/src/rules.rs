@@ -2,7 +2,7 @@
 
 use mcpward_domain::*;
 use mcpward_platform::ServerView;
-use mcpward_store::Tx;
+use mcpward_store::{TenantStore, Tx};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -52,6 +52,9 @@ pub struct RuleInfo {
     #[serde(flatten)]
     pub spec: RuleSpec,
     pub created_at: Timestamp,
+    /// Side effects of this change.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notices: Vec<String>,
 }
 
 pub fn info(rule: &Rule) -> RuleInfo {
@@ -64,7 +67,13 @@ pub fn info(rule: &Rule) -> RuleInfo {
     let scope = rule.level.map(|level| level.scope().to_owned());
     let spec =
         RuleSpec { effect: rule.effect, subject: SubjectRef { kind, id }, scope, tools: rule.tools.clone() };
-    RuleInfo { id: rule.id, mcp_server_id: rule.server_id, spec, created_at: rule.created_at }
+    RuleInfo {
+        id: rule.id,
+        mcp_server_id: rule.server_id,
+        spec,
+        created_at: rule.created_at,
+        notices: Vec::new(),
+    }
 }
 
 pub async fn list(ctx: &Ctx, server: ServerId, paging: Paging) -> Result<List<RuleInfo>> {
@@ -95,16 +104,49 @@ pub async fn update(ctx: &Ctx, server: ServerId, id: RuleId, patch: Patch<RuleSp
     let view = ctx.require_on(Mgmt::Admin, server)?;
     let (mut tx, before) = lock(ctx, server, id).await?;
     let rule = build(&tx, view, patch.apply(&before.spec)?, id, before.created_at).await?;
+    let keeps_naming = rule.effect == Effect::Allow && info(&rule).spec.subject.id == before.spec.subject.id;
+    let notices = if keeps_naming { Vec::new() } else { widening(&tx, server, id).await? };
     tx.update(&rule).await?;
-    tx.commit(Change::new("rule.updated", id).before(&before).after(&info(&rule))).await?;
-    Ok(info(&rule))
+    let after = RuleInfo { notices, ..info(&rule) };
+    tx.commit(Change::new("rule.updated", id).before(&before).after(&after)).await?;
+    Ok(after)
 }
 
-pub async fn delete(ctx: &Ctx, server: ServerId, id: RuleId) -> Result<()> {
+/// Returns notices.
+pub async fn delete(ctx: &Ctx, server: ServerId, id: RuleId) -> Result<Vec<String>> {
     ctx.require_on(Mgmt::Admin, server)?;
     let (mut tx, before) = lock(ctx, server, id).await?;
+    let before = RuleInfo { notices: widening(&tx, server, id).await?, ..before };
     tx.delete::<Rule>(id).await?;
-    Ok(tx.commit(Change::new("rule.deleted", id).before(&before)).await?)
+    tx.commit(Change::new("rule.deleted", id).before(&before)).await?;
+    Ok(before.notices)
+}
+
+/// The notices that deleting a rule would give.
+pub async fn preview_delete(ctx: &Ctx, server: ServerId, id: RuleId) -> Result<Vec<String>> {
+    ctx.require_on(Mgmt::Admin, server)?;
+    widening(ctx.store(), server, id).await
+}
+
+/// A service account that no allow rule names has the whole server, so losing its last one widens its access.
+async fn widening(store: &TenantStore, server: ServerId, leaving: RuleId) -> Result<Vec<String>> {
+    let allows = store.rules_of(server).await?.into_iter().filter(|rule| rule.effect == Effect::Allow);
+    let (leaving, staying): (Vec<_>, Vec<_>) = allows.partition(|rule| rule.id == leaving);
+    let Some(subject @ RuleSubject::Client(id)) = leaving.first().map(|rule| rule.subject) else {
+        return Ok(Vec::new());
+    };
+    let falls_back = |client: &Client| {
+        client.is_service_account()
+            && client.policy.allowed_resources.contains(&Audience::Server(server))
+            && staying.iter().all(|rule| rule.subject != subject)
+    };
+    let notice = |client: Client| {
+        format!(
+            "This widens access: with no allow rule on this server, the service account {} may call every tool that its scopes reach. To end its access, take the server out of its allowed_resources.",
+            client.metadata.name
+        )
+    };
+    Ok(store.get(id).await?.filter(falls_back).map(notice).into_iter().collect())
 }
 
 async fn lock(ctx: &Ctx, server: ServerId, id: RuleId) -> Result<(Tx, RuleInfo)> {

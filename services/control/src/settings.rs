@@ -5,7 +5,7 @@ use mcpward_domain::*;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::{Ctx, Error, Patch, Result};
+use crate::{Ctx, Error, Patch, Result, grants};
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct RegistrationToken {
@@ -13,13 +13,24 @@ pub struct RegistrationToken {
     pub token: Secret,
 }
 
+#[derive(Debug, Serialize, ToSchema)]
+pub struct SavedSettings {
+    #[serde(flatten)]
+    pub settings: Settings,
+    /// What this change leaves to be done.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notices: Vec<String>,
+}
+
 pub async fn get(ctx: &Ctx) -> Result<Settings> {
     ctx.require(Mgmt::Admin)?;
     Ok(ctx.tenant.settings().clone())
 }
 
-pub async fn update(ctx: &Ctx, patch: Patch<Settings>) -> Result<Settings> {
+pub async fn update(ctx: &Ctx, mut patch: Patch<Settings>) -> Result<SavedSettings> {
     ctx.require(Mgmt::Admin)?;
+    // A script may send back what it was answered.
+    patch.take::<Vec<String>>("notices")?;
     let mut tx = ctx.begin().await?;
     let before = tx.tenant().clone();
     ctx.check_version(&before.settings)?;
@@ -31,9 +42,18 @@ pub async fn update(ctx: &Ctx, patch: Patch<Settings>) -> Result<Settings> {
             Error::invalid("default_server_id", "is not one of this organization's servers")
         })?;
     }
+    let mut notices = Vec::new();
+    if settings.require_two_step & !before.settings.require_two_step
+        || settings.require_company_sign_in & !before.settings.require_company_sign_in
+    {
+        let weak = tx.count_grants(grants::from_weak_sign_ins(&settings, tx.now())).await?;
+        notices.extend((weak > 0).then(|| format!(
+        "Grants from a password sign-in that would now be refused go on working. There are {weak}; POST /grants/revoke-weak-sign-ins ends them."
+    )));
+    }
     tx.update_tenant(Tenant { settings: settings.clone(), ..before.clone() }).await?;
     tx.commit(Change::new("settings.updated", before.id).before(&before.settings).after(&settings)).await?;
-    Ok(settings)
+    Ok(SavedSettings { settings, notices })
 }
 
 /// Replaces the token that registration needs while it is set to `token`.

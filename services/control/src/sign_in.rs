@@ -51,14 +51,14 @@ pub async fn check_password(
     drop(turn);
 
     // What was typed is not kept: people type their password into the wrong field.
-    let change = user.map_or(Change::untargeted("user.sign_in_failed"), |user| {
-        Change::new("user.sign_in_failed", user.id)
-    });
-    tenant
-        .store
-        .begin(Author::new(Actor::nameless(ActorKind::Anonymous), source))
-        .await?
-        .commit(change)
-        .await?;
+    let mut tx = tenant.store.begin(Author::new(Actor::nameless(ActorKind::Anonymous), source)).await?;
+    let audited = match user {
+        Some(user) => tx.record(Change::new("user.sign_in_failed", user.id)),
+        None => {
+            crate::audit::note_unasked(platform, &mut tx, Change::untargeted("user.sign_in_failed")).await
+        }
+    };
+    // Written either way, so that the time says nothing about the account.
+    tx.commit_with_a_write(audited).await?;
     Ok(None)
 }

@@ -215,11 +215,15 @@ async fn assign_hosts(operator: &Operator, tx: &mut Tx, spec: &TenantSpec) -> Re
     Ok(())
 }
 
-/// Deletes all its data. Its audit log goes too, so this is recorded in the process's log.
+/// Shuts it at once, and deletes its data here if there is little, or else in the background. Its
+/// audit log goes too, so this is recorded in the process's log.
 pub async fn delete(operator: &Operator, id: TenantId) -> Result<()> {
     let (tx, before) = lock(operator, id).await?;
-    tx.delete_tenant().await?;
+    tx.shut_tenant().await?;
     tracing::warn!(tenant = %before.slug, %id, token = ?operator.author.actor.token_id, "the operator deleted a tenant");
+    if let Err(error) = operator.platform.store.cross_tenant().purge(id).await {
+        tracing::warn!(%error, "its rows are left to background work");
+    }
     Ok(())
 }
 

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use mcpward_domain::redaction::Secrets;
 use mcpward_domain::*;
+use mcpward_platform::ServerView;
 use mcpward_store::Tx;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -49,24 +51,27 @@ pub struct ToolInfo {
     pub changed_at: Timestamp,
 }
 
-fn info(server: &Server, tool: &Tool) -> ToolInfo {
-    let (status, diff) = match &tool.review {
+fn info(ctx: &Ctx, server: &ServerView, tool: &Tool) -> ToolInfo {
+    let none = Secrets::default();
+    let secrets = server.upstream(&ctx.tenant).map_or(&none, |upstream| &upstream.secrets);
+    let (status, approved) = match &tool.review {
         Review::Approved => (ToolStatus::Approved, None),
-        Review::New => (ToolStatus::New, Some(catalog::diff(None, &tool.definition))),
-        Review::Changed { approved } => {
-            (ToolStatus::Changed, Some(catalog::diff(Some(approved), &tool.definition)))
-        }
+        Review::New => (ToolStatus::New, None),
+        Review::Changed { approved } => (ToolStatus::Changed, Some(approved)),
+        Review::Varied { .. } => (ToolStatus::Changed, Some(&tool.definition)),
     };
+    let diff = (status != ToolStatus::Approved).then(|| catalog::diff(approved, tool.latest(), secrets));
+    let definition = tool.latest().without(secrets);
     ToolInfo {
         name: tool.name().to_owned(),
-        description: tool.definition.description().map(str::to_owned),
+        description: definition.description().map(str::to_owned),
         scope: tool.level(),
         scope_set_by_admin: tool.level_override.is_some(),
         enabled: tool.enabled,
-        held: status != ToolStatus::Approved && server.spec.tool_changes == ToolChanges::Hold,
+        held: !tool.is_approved() && server.spec().tool_changes == ToolChanges::Hold,
         status,
         diff,
-        definition: tool.definition.clone(),
+        definition,
         changed_at: tool.changed_at,
     }
 }
@@ -75,9 +80,7 @@ pub async fn list(ctx: &Ctx, server: ServerId, paging: Paging) -> Result<List<To
     let view = ctx.require_on(Mgmt::Read, server)?;
     let mut tools: Vec<_> = view.catalog(&ctx.tenant).await?.tools().filter(|tool| tool.present).collect();
     tools.sort_by(|a, b| a.name().cmp(b.name()));
-    Ok(List::of(paging.over(tools.into_iter(), |tool| tool.name().to_owned())?, |tool| {
-        info(&view.server, tool)
-    }))
+    Ok(List::of(paging.over(tools.into_iter(), |tool| tool.name().to_owned())?, |tool| info(ctx, view, tool)))
 }
 
 /// How many new or changed tools each server has.
@@ -92,7 +95,7 @@ pub async fn awaiting_approval(ctx: &Ctx) -> Result<BTreeMap<ServerId, usize>> {
 
 pub async fn get(ctx: &Ctx, server: ServerId, ToolName(name): ToolName) -> Result<ToolInfo> {
     let view = ctx.require_on(Mgmt::Read, server)?;
-    Ok(info(&view.server, view.catalog(&ctx.tenant).await?.tool(&name).ok_or(Error::NotFound("tool"))?))
+    Ok(info(ctx, view, view.catalog(&ctx.tenant).await?.tool(&name).ok_or(Error::NotFound("tool"))?))
 }
 
 pub async fn update(
@@ -102,33 +105,33 @@ pub async fn update(
     patch: Patch<ToolSettings>,
 ) -> Result<ToolInfo> {
     let (mut tx, view, mut tool) = lock(ctx, server, &name).await?;
-    let summary = |tool: &Tool| serde_json::json!({"tool": tool.name(), "scope": tool.level(), "enabled": tool.enabled});
+    let summary = |tool: &Tool| serde_json::json!({"tool": tool.name(), "scope": tool.level(), "scope_set_by_admin": tool.level_override.is_some(), "enabled": tool.enabled});
     let before = summary(&tool);
     let settings = patch.apply(&ToolSettings { scope: tool.level_override, enabled: tool.enabled })?;
     (tool.level_override, tool.enabled) = (settings.scope, settings.enabled);
     tx.update(&tool).await?;
     tx.commit(Change::new("tool.updated", server).before(&before).after(&summary(&tool))).await?;
-    Ok(info(view, &tool))
+    Ok(info(ctx, view, &tool))
 }
 
 /// With `If-Match`, approves only the definition that was looked at.
 pub async fn approve(ctx: &Ctx, server: ServerId, name: ToolName) -> Result<ToolInfo> {
     let (mut tx, view, mut tool) = lock(ctx, server, &name).await?;
-    let before = info(view, &tool);
+    let before = info(ctx, view, &tool);
     tool.approve();
     tx.update(&tool).await?;
     let change = Change::new("tool.approved", server)
         .before(&serde_json::json!({"tool": before.name, "scope": before.scope, "status": before.status}))
         .after(&serde_json::json!({"tool": before.name, "scope": tool.level(), "status": ToolStatus::Approved, "diff": before.diff}));
     tx.commit(change).await?;
-    Ok(info(view, &tool))
+    Ok(info(ctx, view, &tool))
 }
 
 async fn lock<'a>(
     ctx: &'a Ctx,
     server: ServerId,
     ToolName(name): &ToolName,
-) -> Result<(Tx, &'a Server, Tool)> {
+) -> Result<(Tx, &'a ServerView, Tool)> {
     let view = ctx.require_on(Mgmt::Admin, server)?;
     let tx = ctx.begin().await?;
     let tool = tx
@@ -137,8 +140,8 @@ async fn lock<'a>(
         .into_iter()
         .find(|tool| tool.name() == name)
         .ok_or(Error::NotFound("tool"))?;
-    ctx.check_version(&info(&view.server, &tool))?;
-    Ok((tx, &view.server, tool))
+    ctx.check_version(&info(ctx, view, &tool))?;
+    Ok((tx, view, tool))
 }
 
 pub async fn resources(ctx: &Ctx, server: ServerId, paging: Paging) -> Result<List<Listed>> {

@@ -51,6 +51,7 @@ pub enum Purpose {
     PatSignature,
     RecoveryCode,
     RefreshSuccessor,
+    UrlFingerprint,
     UserCode,
 }
 
@@ -63,6 +64,7 @@ impl Purpose {
             Self::PatSignature => "pat signature",
             Self::RecoveryCode => "recovery code",
             Self::RefreshSuccessor => "refresh successor",
+            Self::UrlFingerprint => "url fingerprint",
             Self::UserCode => "user code",
         }
     }

@@ -5,6 +5,7 @@ pub mod crypto;
 mod id;
 mod model;
 pub mod network;
+pub mod redaction;
 pub mod redirect;
 mod scope;
 pub mod secret;
@@ -43,6 +44,12 @@ impl Invalid {
     pub fn if_longer<T>(field: &str, list: &[T], most: usize) -> Result<(), Self> {
         Self::unless(list.len() <= most, field, &format!("may hold at most {most} entries"))
     }
+}
+
+/// Whether a tenant may take `more` of something that all share. It may hold no more than it leaves
+/// free, so one tenant gets half, the next a quarter, and a newcomer finds room.
+pub const fn leaves_room(more: usize, own: usize, all: usize, capacity: usize) -> bool {
+    own + all + 2 * more <= capacity
 }
 
 /// Fixed seeds make a failing property test fail the same way everywhere.

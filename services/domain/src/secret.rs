@@ -124,7 +124,7 @@ impl fmt::Debug for Secret {
 }
 
 /// The SHA-256 of a secret. Timing a comparison of hashes teaches nothing about the secret.
-#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Hash(pub [u8; 32]);
 

@@ -1,6 +1,11 @@
 //! Server-sent events, read as the HTML standard (§9.2.6) tells clients to read them.
 
+use bytes::{Buf, Bytes};
+use memchr::{memchr2, memchr2_iter, memrchr2};
+
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+const ID: &[u8] = b"id:";
+const LONGEST_ID: usize = 2048;
 
 /// One block of a stream. Comments and unknown fields are dropped.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -27,114 +32,134 @@ impl Event {
     }
 }
 
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("an event is larger than {0} bytes")]
-pub struct TooLarge(pub usize);
-
-/// Finds the ends of lines and events in constant memory, wherever the chunks are cut.
-#[derive(Debug, Default)]
-pub struct Position {
-    in_line: bool,
-    in_event: bool,
-    after_cr: bool,
-}
-
-enum Step {
-    Content,
-    EndOfLine,
-    EndOfEvent,
-    SecondHalfOfCrLf,
-}
-
-impl Position {
-    fn step(&mut self, byte: u8) -> Step {
-        let after_cr = std::mem::replace(&mut self.after_cr, byte == b'\r');
-        match byte {
-            b'\n' if after_cr => Step::SecondHalfOfCrLf,
-            b'\n' | b'\r' if std::mem::take(&mut self.in_line) => Step::EndOfLine,
-            b'\n' | b'\r' => {
-                self.in_event = false;
-                Step::EndOfEvent
-            }
-            _ => {
-                (self.in_line, self.in_event) = (true, true);
-                Step::Content
-            }
-        }
-    }
-
-    pub fn advance(&mut self, chunk: &[u8]) {
-        // Whatever precedes the last byte of content cannot change where we are.
-        let last_content = chunk.iter().rposition(|byte| !matches!(byte, b'\n' | b'\r')).unwrap_or(0);
-        for &byte in &chunk[last_content..] {
-            self.step(byte);
-        }
-    }
-
-    pub fn is_between_events(&self) -> bool {
-        !self.in_event
-    }
-}
-
+/// A stretch of a stream, as the server wrote it.
 #[derive(Debug)]
-pub struct Parser {
-    position: Position,
-    line: Vec<u8>,
-    event: Event,
-    size: usize,
-    limit: usize,
-    started: bool,
+pub struct Piece {
+    pub bytes: Bytes,
+    /// False for part of an event that was [released](Splitter::release) before its end.
+    pub is_whole: bool,
+    begins_line: bool,
 }
 
-impl Parser {
-    /// `limit` bounds the bytes of one event.
-    pub fn new(limit: usize) -> Self {
-        let (position, event) = Default::default();
-        Self { position, line: Vec::new(), event, size: 0, limit, started: false }
-    }
-
-    /// Returns the events that `chunk` completes.
-    pub fn feed(&mut self, chunk: &[u8]) -> Result<Vec<Event>, TooLarge> {
-        let mut events = Vec::new();
-        for &byte in chunk {
-            match self.position.step(byte) {
-                Step::Content if self.size == self.limit => return Err(TooLarge(self.limit)),
-                Step::Content => {
-                    self.size += 1;
-                    self.line.push(byte);
-                }
-                Step::EndOfLine => self.end_line(),
-                Step::EndOfEvent => {
-                    (self.size, self.started) = (0, true);
-                    events.extend(
-                        Some(std::mem::take(&mut self.event)).filter(|event| *event != Event::default()),
-                    );
-                }
-                Step::SecondHalfOfCrLf => {}
+impl Piece {
+    pub fn parse(&self) -> Event {
+        let mut event = Event::default();
+        for (_, line) in lines(&self.bytes) {
+            let line = String::from_utf8_lossy(line);
+            let (field, value) = line.split_once(':').unwrap_or((&line, ""));
+            let value = value.strip_prefix(' ').unwrap_or(value);
+            match (field, &mut event.data) {
+                ("data", Some(data)) => data.extend(["\n", value]),
+                ("data", None) => event.data = Some(value.to_owned()),
+                ("event", _) => event.name = Some(value.to_owned()),
+                ("id", _) => event.id = Some(value.to_owned()),
+                ("retry", _) => event.retry = Some(value.to_owned()),
+                _ => {}
             }
         }
-        Ok(events)
+        event
     }
 
-    fn end_line(&mut self) {
-        let line = std::mem::take(&mut self.line);
-        let first = !std::mem::replace(&mut self.started, true);
-        let line =
-            String::from_utf8_lossy(line.strip_prefix(BYTE_ORDER_MARK).filter(|_| first).unwrap_or(&line));
-        let (field, value) = line.split_once(':').unwrap_or((&line, ""));
-        let value = value.strip_prefix(' ').unwrap_or(value);
-        match field {
-            "data" => match &mut self.event.data {
-                Some(data) => data.extend(["\n", value]),
-                None => self.event.data = Some(value.to_owned()),
-            },
-            "event" => self.event.name = Some(value.to_owned()),
-            "id" => self.event.id = Some(value.to_owned()),
-            "retry" => self.event.retry = Some(value.to_owned()),
-            // A comment holds no memory, however long a stream sends nothing else.
-            _ if self.event == Event::default() => self.size = 0,
-            _ => {}
+    /// The same bytes, with each id replaced.
+    pub fn with_ids(&self, replace: impl Fn(&str) -> String) -> Bytes {
+        let (mut changed, mut end) = (Vec::new(), 0);
+        for (at, line) in lines(&self.bytes).filter(|(at, _)| *at > 0 || self.begins_line) {
+            let Some(id) = line.strip_prefix(ID) else { continue };
+            let id = String::from_utf8_lossy(id.strip_prefix(b" ").unwrap_or(id));
+            changed.extend([&self.bytes[end..at], b"id: ", replace(&id).as_bytes()].concat());
+            end = at + line.len();
         }
+        if end == 0 { self.bytes.clone() } else { [&changed, &self.bytes[end..]].concat().into() }
+    }
+}
+
+/// The lines that have an end, each with where it begins.
+fn lines(bytes: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
+    let mut next = 0;
+    memchr2_iter(b'\n', b'\r', bytes).map(move |end| {
+        let start = std::mem::replace(&mut next, end + 1);
+        (start, &bytes[start..end])
+    })
+}
+
+/// Cuts a stream into its events, wherever its chunks were cut. A comment between two is a piece too.
+#[derive(Debug, Default)]
+pub struct Splitter {
+    held: Vec<u8>,
+    /// How far the stream is known to be past a byte-order mark.
+    past_mark: usize,
+    in_line: bool,
+    after_cr: bool,
+    has_field: bool,
+    is_released: bool,
+    released_in_line: bool,
+}
+
+impl Splitter {
+    /// Takes the next piece off `chunk`. What completes none is held.
+    pub fn next(&mut self, chunk: &mut Bytes) -> Option<Piece> {
+        while let Some((expected, byte)) = BYTE_ORDER_MARK.get(self.past_mark).zip(chunk.first()) {
+            self.past_mark = if expected == byte { self.past_mark + 1 } else { usize::MAX };
+            chunk.advance(usize::from(expected == byte));
+        }
+        let Some(end) = self.find_end(chunk) else {
+            self.held.extend_from_slice(&std::mem::take(chunk));
+            return None;
+        };
+        let mut bytes = chunk.split_to(end);
+        if !self.held.is_empty() {
+            self.held.extend_from_slice(&bytes);
+            bytes = std::mem::take(&mut self.held).into();
+        }
+        let is_whole = !std::mem::take(&mut self.is_released);
+        Some(Piece { bytes, is_whole, begins_line: !std::mem::take(&mut self.released_in_line) })
+    }
+
+    fn find_end(&mut self, chunk: &[u8]) -> Option<usize> {
+        let mut at = 0;
+        loop {
+            let byte = *chunk.get(at)?;
+            let after_cr = std::mem::replace(&mut self.after_cr, byte == b'\r');
+            if !matches!(byte, b'\n' | b'\r') {
+                self.has_field |= !std::mem::replace(&mut self.in_line, true) && byte != b':';
+                at += memchr2(b'\n', b'\r', &chunk[at..])?;
+                continue;
+            }
+            at += 1;
+            let ends_crlf = after_cr && byte == b'\n';
+            if !ends_crlf && !std::mem::take(&mut self.in_line) {
+                self.has_field = false;
+            }
+            // A client that has seen CR may wait for the LF, so the two go together where they can.
+            if !self.has_field && !chunk[at - 1..].starts_with(b"\r\n") {
+                return Some(at);
+            }
+        }
+    }
+
+    /// The bytes of an event that has not ended.
+    pub fn held(&self) -> usize {
+        self.held.len()
+    }
+
+    /// Gives up on having the present event whole. Only the start of what may be an id stays held.
+    pub fn release(&mut self) -> Piece {
+        let begins_line = !self.released_in_line;
+        let last_line = memrchr2(b'\n', b'\r', &self.held).map(|end| end + 1).or(begins_line.then_some(0));
+        let kept_from = last_line.filter(|at| {
+            let line = &self.held[*at..];
+            ID.starts_with(line) || line.starts_with(ID) && line.len() <= LONGEST_ID
+        });
+        let kept = self.held.split_off(kept_from.unwrap_or(self.held.len()));
+        let bytes = Bytes::from(std::mem::replace(&mut self.held, kept));
+        self.is_released |= !bytes.is_empty();
+        self.released_in_line = kept_from.is_none();
+        Piece { bytes, is_whole: false, begins_line }
+    }
+
+    /// Whether part of the present event has been given out.
+    pub fn is_released(&self) -> bool {
+        self.is_released
     }
 }
 
@@ -165,44 +190,55 @@ mod tests {
         prop::collection::vec(piece, 0..60).prop_map(|pieces| pieces.concat())
     }
 
+    fn events<'a>(chunks: impl IntoIterator<Item = &'a [u8]>) -> Vec<Event> {
+        let (mut splitter, mut events) = (Splitter::default(), Vec::new());
+        for mut chunk in chunks.into_iter().map(Bytes::copy_from_slice) {
+            events.extend(std::iter::from_fn(|| splitter.next(&mut chunk)).map(|piece| piece.parse()));
+        }
+        events.retain(|event| *event != Event::default());
+        events
+    }
+
     #[test]
     fn every_line_ending_and_a_byte_order_mark_are_read() {
-        let events =
-            Parser::new(99).feed(b"\xef\xbb\xbfdata:a\rdata: b\r\n: note\nid:7\r\n\r\ndata: cut").unwrap();
+        let events = events([&b"\xef\xbb\xbfdata:a\rdata: b\r\n: note\nid:7\r\n\r\ndata: cut"[..]]);
         assert_eq!(events, [Event { data: Some("a\nb".into()), id: Some("7".into()), ..Event::default() }]);
     }
 
     #[test]
-    fn the_limit_is_per_event() {
-        let mut parser = Parser::new(8);
-        assert_eq!(parser.feed(b"data:abc\n\n: ping\n: ping\ndata:def\n\n").unwrap().len(), 2);
-        assert_eq!(parser.feed(b"data:a\ndata:b"), Err(TooLarge(8)));
+    fn comments_between_events_hold_no_memory() {
+        let (mut splitter, mut chunk) = (Splitter::default(), Bytes::from(": ping\n: ping\r\ndata:a"));
+        while splitter.next(&mut chunk).is_some() {}
+        assert_eq!(splitter.held(), "data:a".len());
     }
 
     proptest! {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn chunk_boundaries_change_nothing(bytes in stream(), sizes in prop::collection::vec(1..9usize, 1..9)) {
-            let whole = Parser::new(999).feed(&bytes).unwrap();
-            let (mut parser, mut position, mut events) = (Parser::new(999), Position::default(), vec![]);
-            let mut rest = &bytes[..];
-            for size in sizes.iter().cycle().take(bytes.len()) {
-                let (chunk, tail) = rest.split_at(rest.len().min(*size));
-                events.extend(parser.feed(chunk).unwrap());
-                position.advance(chunk);
-                prop_assert_eq!(position.is_between_events(), parser.position.is_between_events());
-                rest = tail;
+        fn chunk_boundaries_change_nothing(bytes in stream(), size in 1..9usize) {
+            prop_assert_eq!(events(bytes.chunks(size)), events([&bytes[..]]));
+        }
+
+        #[test]
+        fn a_stream_that_is_never_held_changes_in_its_ids_alone(bytes in stream(), size in 1..9usize) {
+            let marked = |id: &str| format!("<{id}>");
+            let (mut splitter, mut passed) = (Splitter::default(), BYTE_ORDER_MARK.to_vec());
+            for mut chunk in bytes.chunks(size).map(Bytes::copy_from_slice) {
+                while let Some(piece) = splitter.next(&mut chunk) {
+                    passed.extend(piece.with_ids(marked));
+                }
+                passed.extend(splitter.release().with_ids(marked));
             }
-            prop_assert_eq!(events, whole);
+            let expected = events([&bytes[..]]).into_iter().map(|event| Event { id: event.id.as_deref().map(marked), ..event });
+            prop_assert_eq!(events([&passed[..]]), expected.collect::<Vec<_>>());
         }
 
         #[test]
         fn what_we_write_reads_back_as_what_we_read(bytes in stream()) {
-            let events = Parser::new(999).feed(&bytes).unwrap();
-            let mut written = vec![];
-            events.iter().for_each(|event| event.encode(&mut written));
-            prop_assert_eq!(Parser::new(9999).feed(&written).unwrap(), events);
+            let (read, mut written) = (events([&bytes[..]]), vec![]);
+            read.iter().for_each(|event| event.encode(&mut written));
+            prop_assert_eq!(events([&written[..]]), read);
         }
     }
 }

@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 use utoipa::ToSchema;
 
+use crate::crypto::{DataKey, Purpose};
+
 /// The conversions behind `#[serde(try_from = "String", into = "String")]`.
 macro_rules! serde_as_text {
     ($name:ty) => {
@@ -67,6 +69,11 @@ macro_rules! checked_text {
 /// Drops what copying and pasting leaves around a value.
 pub fn trim(text: &str) -> &str {
     text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'))
+}
+
+/// Equal for two texts that any program could take for one by ignoring letter case.
+pub fn fold_case(text: &str) -> String {
+    text.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect()
 }
 
 /// Characters that break a line or reorder the text around them.
@@ -163,11 +170,26 @@ checked_text! {
 }
 
 impl HttpUrl {
+    pub(crate) fn is_usual_segment(segment: &str) -> bool {
+        matches!(segment, "" | "mcp" | "sse" | "api" | "v1")
+    }
+
+    /// As [`Self::redacted`], with a keyed fingerprint of what is left out, so that two URLs differ.
+    pub fn for_audit(&self, key: &DataKey) -> Self {
+        let redacted = self.redacted();
+        if !redacted.contains("...") {
+            return redacted;
+        }
+        Self(format!(
+            "{redacted}({})",
+            hex::encode(&key.tag(Purpose::UrlFingerprint, &[self.as_bytes()])[..4])
+        ))
+    }
+
     /// Some services take their key in the URL, so this leaves out the query and any path but the usual ones.
     pub fn redacted(&self) -> Self {
         let Some(url) = parse_http_url(self) else { return self.clone() };
-        let is_usual = |segment: &str| matches!(segment, "" | "mcp" | "sse" | "api" | "v1");
-        let path = if url.path().split('/').all(is_usual) { url.path() } else { "/..." };
+        let path = if url.path().split('/').all(Self::is_usual_segment) { url.path() } else { "/..." };
         Self(format!(
             "{}{path}{}",
             url.origin().ascii_serialization(),
@@ -184,6 +206,10 @@ impl Name {
 }
 
 impl Pattern {
+    pub fn matches_in_any_case(&self, text: &str) -> bool {
+        Self(fold_case(&self.0)).matches(&fold_case(text))
+    }
+
     pub fn matches(&self, text: &str) -> bool {
         let Some((first, rest)) = self.0.split_once('*') else { return self.0 == text };
         let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));

@@ -1,8 +1,10 @@
 //! The URLs that mcpward emits, and the spellings of them that it accepts.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::str::FromStr;
 
+use percent_encoding::percent_decode_str;
 use url::{Host, Url};
 
 use crate::{HostName, Slug, parse_http_url, trim};
@@ -115,6 +117,45 @@ impl ResourceKey {
     }
 }
 
+/// Where an upstream URL leads, without what can be spelled otherwise and still lead there.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Place {
+    pub host: String,
+    pub port: u16,
+    pub path: String,
+}
+
+impl Place {
+    pub fn of(url: &str) -> Option<Self> {
+        let url = parse_http_url(url)?;
+        let host = match url.host()? {
+            Host::Domain(name) => name.trim_end_matches('.').to_owned(),
+            Host::Ipv4(address) => address.to_string(),
+            Host::Ipv6(address) => address.to_canonical().to_string(),
+        };
+        let is_loopback = host == "localhost"
+            || host.ends_with(".localhost")
+            || host.parse().is_ok_and(|address: IpAddr| address.is_loopback());
+
+        // As the most lenient server would read it. One server may answer at both `/mcp` and `/sse`.
+        let path = percent_decode_str(url.path()).decode_utf8_lossy().to_lowercase();
+        let mut segments = Vec::new();
+        for segment in path.split(['/', '\\']).filter_map(|segment| segment.split(';').next()) {
+            match segment {
+                "" | "." => {}
+                ".." => _ = segments.pop(),
+                "sse" => segments.push("mcp"),
+                other => segments.push(other),
+            }
+        }
+        Some(Self {
+            host: if is_loopback { "localhost".into() } else { host },
+            port: url.port_or_known_default()?,
+            path: segments.join("/"),
+        })
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -127,6 +168,22 @@ mod tests {
         assert!("http://[::1]:8080".parse::<BaseUrl>().unwrap().is_loopback());
         for bad in ["http://example.com", "http://0.0.0.0:80", "https://example.com/auth", "example.com"] {
             assert!(bad.parse::<BaseUrl>().is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn spellings_of_one_upstream_are_one_place() {
+        let place = Place::of("http://127.0.0.1:81/a/mcp");
+        for host in
+            ["localhost", "LOCALHOST.", "x.localhost", "127.1", "127.0.0.2", "[::1]", "[::ffff:7f00:1]"]
+        {
+            assert_eq!(Place::of(&format!("https://{host}:81/a/mcp")), place, "{host}");
+        }
+        for path in ["//a//mcp/", "/A/%6dcp?x", "/a/sse", "/a;v=1/mcp", "/b%2F..%2Fa/mcp"] {
+            assert_eq!(Place::of(&format!("http://127.0.0.1:81{path}")), place, "{path}");
+        }
+        for other in ["http://127.0.0.1:82/a/mcp", "http://127.0.0.1:81/b/mcp", "http://a.example:81/a/mcp"] {
+            assert_ne!(Place::of(other), place, "{other}");
         }
     }
 

@@ -15,20 +15,14 @@ pub async fn of(pass: &Pass, refused: Option<i64>) -> Result<Option<Credential>,
     let user = match server.spec().upstream_auth.kind {
         UpstreamAuthKind::Shared => return Ok(None),
         UpstreamAuthKind::ClientCredentials => None,
-        // An admin can issue a token for anyone, and must not get their third-party account with it.
         UpstreamAuthKind::UserApiKey | UpstreamAuthKind::UserOauth => {
-            let is_own = caller.pat.as_ref().is_none_or(|pat| pat.issued_by == Some(pat.owner));
-            Some(caller.subject().user().filter(|_| is_own).ok_or(Denial::NotTheirCredential)?)
+            Some(caller.in_person().ok_or(Denial::NotTheirCredential)?)
         }
     };
     match Box::pin(connections::credential(platform, tenant, &server.server, user, refused)).await {
         Ok(credential) => Ok(Some(credential)),
-        Err(Lacking::NotConnected) => Err(not_connected(pass)),
+        Err(Lacking::NotConnected) => Err(pass.not_connected()),
         Err(Lacking::Fault(fault)) => Err(fault.into()),
         Err(other) => Err(Denial::UpstreamToken(other)),
     }
-}
-
-pub fn not_connected(pass: &Pass) -> Denial {
-    Denial::NotConnected(connections::connect_url(&pass.target.tenant, pass.target.server.id()))
 }

@@ -16,6 +16,9 @@ use serde_json::{Value, json};
 use crate::message::Malformed;
 use crate::target::Target;
 
+/// What MCP has a server answer to a task or a state that it does not know.
+const INVALID_PARAMS: i32 = -32602;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Denial {
     #[error(transparent)]
@@ -40,6 +43,12 @@ pub enum Denial {
     Malformed(#[from] Malformed),
     #[error("the session is unknown or has ended; start a new one")]
     Session,
+    #[error("there is no such task of yours")]
+    UnknownTask,
+    #[error("the requestState was not given to you for this request; send it again without one")]
+    UnknownRequestState,
+    #[error("the answer was withheld, as the gateway cannot tell that it is yours to have")]
+    UnknownAnswer,
     #[error("refused: {0}")]
     Refused(#[from] Refusal),
     /// A server's own scope, which no level stands in for.
@@ -79,12 +88,12 @@ impl Denial {
         match self {
             Token(_) => StatusCode::UNAUTHORIZED,
             Origin | Address | UserAgent | Refused(_) | LacksScope(_) | UnknownScope | NotConnected(_)
-            | NotTheirCredential => StatusCode::FORBIDDEN,
+            | NotTheirCredential | UnknownAnswer => StatusCode::FORBIDDEN,
             Throttled(_) | TooManyOpen => StatusCode::TOO_MANY_REQUESTS,
             Method => StatusCode::METHOD_NOT_ALLOWED,
             MediaType => StatusCode::UNSUPPORTED_MEDIA_TYPE,
             Body(error) => error.status(),
-            Malformed(_) => StatusCode::BAD_REQUEST,
+            Malformed(_) | UnknownTask | UnknownRequestState => StatusCode::BAD_REQUEST,
             Session => StatusCode::NOT_FOUND,
             Timeout | Unreachable(outbound::Error::Timeout) => StatusCode::GATEWAY_TIMEOUT,
             // Never 401, or the client would loop through our sign-in.
@@ -110,6 +119,9 @@ impl Denial {
             TooManyOpen => "too_many_streams",
             Method | MediaType | Body(_) | Malformed(_) | UnknownScope => "bad_request",
             Session => "unknown_session",
+            UnknownTask => "unknown_task",
+            UnknownRequestState => "unknown_request_state",
+            UnknownAnswer => "unknown_answer",
             Refused(refusal) => refusal.code(),
             LacksScope(_) => "insufficient_scope",
             Timeout | Unreachable(outbound::Error::Timeout) => "upstream_timeout",
@@ -150,14 +162,35 @@ impl Denial {
 
     /// A JSON-RPC error. Our own codes are -31000 less the HTTP status, outside the reserved range.
     pub fn json_rpc(&self, id: Option<&RawValue>) -> Value {
-        let code = if let Self::Malformed(malformed) = self {
-            malformed.code()
-        } else {
-            -31_000 - i32::from(self.status().as_u16())
+        let code = match self {
+            Self::Malformed(malformed) => malformed.code(),
+            Self::UnknownTask | Self::UnknownRequestState => INVALID_PARAMS,
+            _ => -31_000 - i32::from(self.status().as_u16()),
         };
         let message =
             if let Self::Fault(fault) = self { fault.report().to_owned() } else { self.to_string() };
         json!({"jsonrpc": "2.0", "id": id, "error": {"code": code, "message": message, "data": {"reason": self.reason(), "request_id": request_id()}}})
+    }
+
+    /// The same, for a request that the upstream has.
+    pub fn after_sending(&self, id: Option<&RawValue>) -> Value {
+        let mut answer = self.json_rpc(id);
+        if let Value::String(message) = &mut answer["error"]["message"] {
+            *message = format!("The request was sent on and may have taken effect, but: {message}");
+        }
+        answer
+    }
+
+    /// Clients send a request again after a 401, 403, 404, 429 or 503, some without asking anyone.
+    /// So a request that may have run gets a JSON-RPC error under 200 in place of those.
+    pub fn answer_after_sending(&self, id: Option<&RawValue>) -> HttpResponse {
+        let is_final = matches!(self.status(), StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT);
+        let (status, body) = if is_final {
+            (self.status(), self.json_rpc(id))
+        } else {
+            (StatusCode::OK, self.after_sending(id))
+        };
+        HttpResponse::build(status).insert_header((header::CACHE_CONTROL, "no-store")).json(body)
     }
 
     pub fn answer(&self, target: &Target, id: Option<&RawValue>) -> HttpResponse {

@@ -3,7 +3,10 @@
 mod credential;
 mod denial;
 mod filter;
+mod handle;
 mod identity;
+mod inspect;
+mod json;
 mod message;
 mod metadata;
 mod methods;
@@ -18,6 +21,7 @@ mod slots;
 mod stream;
 mod target;
 mod verify;
+mod work;
 
 use std::rc::Rc;
 

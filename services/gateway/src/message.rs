@@ -2,19 +2,22 @@
 //! refused, so that the policy and the upstream see the same message.
 
 use std::borrow::Cow;
-use std::fmt;
 
 use actix_web::http::header::{HeaderMap, HeaderName};
 use base64::Engine;
 use mcpward_domain::Definition;
-use serde::Deserialize;
-use serde::de::{self, DeserializeSeed, IgnoredAny, MapAccess, Visitor};
 use serde_json::Value;
 use serde_json::value::RawValue;
+
+use crate::json::{self, Members, resembles, text};
 
 pub const PROTOCOL_VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");
 const METHOD: HeaderName = HeaderName::from_static("mcp-method");
 const NAME: HeaderName = HeaderName::from_static("mcp-name");
+
+pub const RELATED_TASK: &str = "io.modelcontextprotocol/related-task";
+/// The first revision in which a server may answer any call with a task or a request for input.
+const STATELESS_REVISION: &str = "2026-07-28";
 
 const DEEPEST: usize = 128;
 const LONGEST_METHOD: usize = 200;
@@ -48,95 +51,68 @@ impl Malformed {
 
 #[derive(Debug, Default)]
 pub struct Message<'a> {
+    pub json: &'a str,
     pub id: Option<&'a RawValue>,
     /// Absent from a client's answer to a server's request.
     pub method: Option<Cow<'a, str>>,
     /// The tool, prompt, resource or task that the method is about.
     pub name: Option<Cow<'a, str>>,
     version: Option<Cow<'a, str>>,
+    pub names_work: WorkMembers<'a>,
 }
 
-#[derive(Deserialize)]
-struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
-
-/// Whether a lenient parser could take `key` for `standard`. Go's, for one, folds case by
-/// Unicode's rules and may ignore `_` and `-`; C's end a key at NUL.
-pub fn resembles(key: &str, standard: &str) -> bool {
-    fn folded(text: &str) -> impl Iterator<Item = char> {
-        let letters =
-            text.chars().take_while(|c| *c != '\0').filter(|c| !matches!(c, '_' | '-') && !c.is_whitespace());
-        letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).filter(|c| *c != '\u{307}')
-    }
-    folded(key).eq(folded(standard))
+/// The members in which a message can name work that was begun earlier, or ask for a task.
+#[derive(Debug, Default)]
+pub struct WorkMembers<'a> {
+    pub task: Option<&'a RawValue>,
+    pub task_id: Option<&'a RawValue>,
+    pub request_state: Option<&'a RawValue>,
+    pub cursor: Option<&'a RawValue>,
+    /// What `subscriptions/listen` asks to hear of.
+    pub task_ids: Option<&'a RawValue>,
+    pub related_task_id: Option<&'a RawValue>,
 }
 
-/// Picks the named members out of an object. `None` if one is repeated or has a lookalike.
-struct Members<const N: usize>([&'static str; N]);
-
-impl<'de, const N: usize> DeserializeSeed<'de> for Members<N> {
-    type Value = Option<[Option<&'de RawValue>; N]>;
-
-    fn deserialize<D: de::Deserializer<'de>>(self, from: D) -> Result<Self::Value, D::Error> {
-        from.deserialize_map(self)
+fn unambiguous<const N: usize>(
+    read: serde_json::Result<Members<'_, N>>,
+) -> Result<[Option<&RawValue>; N], Malformed> {
+    match read {
+        Ok(Members { found, is_ambiguous: false }) => Ok(found),
+        Ok(_) => Err(Malformed::Ambiguous),
+        Err(error) if error.is_data() => Err(Malformed::Shape("a message must be a JSON object")),
+        Err(_) => Err(Malformed::NotJson),
     }
-}
-
-impl<'de, const N: usize> Visitor<'de> for Members<N> {
-    type Value = Option<[Option<&'de RawValue>; N]>;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        let (mut found, mut ambiguous) = ([None; N], false);
-        while let Some(Text(key)) = map.next_key()? {
-            if let Some(at) = self.0.iter().position(|name| *name == key) {
-                ambiguous |= found[at].replace(map.next_value()?).is_some();
-            } else {
-                ambiguous |= self.0.iter().any(|name| resembles(&key, name));
-                map.next_value::<IgnoredAny>()?;
-            }
-        }
-        Ok((!ambiguous).then_some(found))
-    }
-}
-
-fn members<'a, const N: usize>(
-    json: &'a str,
-    names: [&'static str; N],
-) -> Result<[Option<&'a RawValue>; N], Malformed> {
-    let mut parser = serde_json::Deserializer::from_str(json);
-    let found = Members(names).deserialize(&mut parser).and_then(|found| parser.end().map(|()| found));
-    found
-        .map_err(|error| {
-            if error.is_data() {
-                Malformed::Shape("a message must be a JSON object")
-            } else {
-                Malformed::NotJson
-            }
-        })?
-        .ok_or(Malformed::Ambiguous)
 }
 
 fn members_of<'a, const N: usize>(
     value: Option<&'a RawValue>,
     names: [&'static str; N],
 ) -> Result<[Option<&'a RawValue>; N], Malformed> {
-    value
-        .map(RawValue::get)
-        .filter(|json| json.starts_with('{'))
-        .map_or(Ok([None; N]), |json| members(json, names))
+    unambiguous(json::members_of(value, names))
 }
 
-fn text(value: Option<&RawValue>) -> Option<Cow<'_, str>> {
-    serde_json::from_str(value?.get()).ok().map(|Text(text)| text)
+/// What an upstream's message is. Like a request, it is read no deeper than needed.
+pub struct Envelope<'a> {
+    pub id: Option<&'a RawValue>,
+    pub method: Option<Cow<'a, str>>,
+    pub params: Option<&'a RawValue>,
+    pub result: Option<&'a RawValue>,
+    pub error: Option<&'a RawValue>,
+    pub is_tool_list: bool,
 }
 
-/// Whether an upstream's message is a tool list. Like a request, it is read no deeper than needed.
-pub fn is_tool_list(json: &str) -> Result<bool, Malformed> {
-    let [result] = members(json, ["result"])?;
-    Ok(members_of(result, ["tools"])?[0].is_some())
+impl<'a> Envelope<'a> {
+    pub fn parse(json: &'a str) -> Result<Self, Malformed> {
+        let [id, method, params, result, error] =
+            unambiguous(json::members(json, ["id", "method", "params", "result", "error"]))?;
+        let is_tool_list = members_of(result, ["tools"])?[0].is_some();
+        Ok(Self { id, method: text(method), params, result, error, is_tool_list })
+    }
+}
+
+/// Whether a request is of the generation that has no sessions.
+pub fn is_stateless(headers: &HeaderMap) -> bool {
+    headers.get(PROTOCOL_VERSION).is_some_and(|version| version.as_bytes() >= STATELESS_REVISION.as_bytes())
 }
 
 /// The parser skips values without counting their depth, and an upstream's may not survive it.
@@ -167,7 +143,7 @@ impl<'a> Message<'a> {
             return Err(Malformed::TooDeep);
         }
         let [_, id, method, params, result, error] =
-            members(json, ["jsonrpc", "id", "method", "params", "result", "error"])?;
+            unambiguous(json::members(json, ["jsonrpc", "id", "method", "params", "result", "error"]))?;
         let is_usable = |id: &RawValue| {
             id.get().len() <= LONGEST_ID
                 && matches!(
@@ -182,7 +158,10 @@ impl<'a> Message<'a> {
             return Err(Malformed::Shape("a message must have either a method, or a result or an error"));
         }
         if method.is_none() {
-            return Ok(Self { id, ..Self::default() });
+            let [related] = json::pick(json::pick(result, ["_meta"])[0], [RELATED_TASK]);
+            let names_work =
+                WorkMembers { related_task_id: json::pick(related, ["taskId"])[0], ..Default::default() };
+            return Ok(Self { json, id, names_work, ..Self::default() });
         }
 
         let usable = |method: &Cow<'_, str>| {
@@ -191,15 +170,29 @@ impl<'a> Message<'a> {
         let method = text(method)
             .filter(usable)
             .ok_or(Malformed::Shape("the method must be 1 to 200 ASCII characters without spaces"))?;
-        let [name, uri, task, _, meta] = members_of(params, ["name", "uri", "taskId", "arguments", "_meta"])?;
-        let [version] = members_of(meta, ["io.modelcontextprotocol/protocolVersion"])?;
+        let [name, uri, _, meta, task, task_id, request_state, cursor, notifications] = members_of(
+            params,
+            [
+                "name",
+                "uri",
+                "arguments",
+                "_meta",
+                "task",
+                "taskId",
+                "requestState",
+                "cursor",
+                "notifications",
+            ],
+        )?;
+        let [version, related] = members_of(meta, ["io.modelcontextprotocol/protocolVersion", RELATED_TASK])?;
+        let ([related_task_id], [task_ids]) =
+            (members_of(related, ["taskId"])?, members_of(notifications, ["taskIds"])?);
+        let names_work = WorkMembers { task, task_id, request_state, cursor, task_ids, related_task_id };
         let name = text(match &*method {
             "tools/call" | "tools/list" | "prompts/get" => name,
             "resources/read" => uri,
-            other if other.starts_with("tasks/") => task,
-            other if resembles(other, "tools/call") || resembles(other, "tools/list") => {
-                return Err(Malformed::Ambiguous);
-            }
+            other if other.starts_with("tasks/") => task_id,
+            other if is_lookalike(other) => return Err(Malformed::Ambiguous),
             _ => name.or(uri),
         });
         if method == "tools/call" && !name.as_deref().is_some_and(Definition::is_usable_name) {
@@ -207,7 +200,14 @@ impl<'a> Message<'a> {
                 "params.name must be a tool's name: 1 to 256 bytes, without control characters or outer spaces",
             ));
         }
-        Ok(Self { id, method: Some(method), name, version: text(version) })
+        Ok(Self { json, id, method: Some(method), name, version: text(version), names_work })
+    }
+
+    /// Whether its answer may hold a task or a request's state.
+    pub fn may_begin_work(&self, headers: &HeaderMap) -> bool {
+        self.names_work.task.is_some()
+            || is_stateless(headers)
+            || self.version.as_deref() >= Some(STATELESS_REVISION)
     }
 
     /// The newest revision repeats parts of the body in headers, which an upstream may route by.
@@ -228,6 +228,20 @@ impl<'a> Message<'a> {
     }
 }
 
+/// Whether a lenient server could take this method for one that is judged by what it names.
+fn is_lookalike(method: &str) -> bool {
+    let is_task_method = method.split_once('/').is_some_and(|(group, _)| resembles(group, "tasks"));
+    is_task_method || resembles(method, "tools/call") || resembles(method, "tools/list")
+}
+
+/// The other way round from [`decoded`].
+pub fn encoded(value: &str) -> String {
+    if value.bytes().all(|byte| byte.is_ascii_graphic()) && !value.starts_with("=?") {
+        return value.to_owned();
+    }
+    format!("=?base64?{}?=", base64::prelude::BASE64_STANDARD.encode(value))
+}
+
 /// A value that a header cannot carry is sent as `=?base64?...?=`.
 fn decoded(value: &str) -> Option<Cow<'_, str>> {
     match value.strip_prefix("=?base64?").and_then(|rest| rest.strip_suffix("?=")) {
@@ -239,98 +253,4 @@ fn decoded(value: &str) -> Option<Cow<'_, str>> {
 }
 
 #[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
-
-    use super::*;
-
-    #[test]
-    fn what_two_parsers_could_read_differently_is_refused() {
-        for json in [
-            r#"{"method":"ping","method":"tools/call"}"#,
-            r#"{"method":"ping","m\u0065thod":"tools/call"}"#,
-            r#"{"method":"ping","METHOD":"tools/call"}"#,
-            r#"{"method":"ping","method\u0000":"tools/call"}"#,
-            r#"{"method":"tools/call","params":{"name":"a"},"paramſ":{"name":"b"}}"#,
-            r#"{"method":"tools/call","params":{"name":"a","Name":"b"}}"#,
-            r#"{"method":"Tools/Call","params":{"name":"a"}}"#,
-        ] {
-            assert_eq!(Message::parse(json.as_bytes()).unwrap_err(), Malformed::Ambiguous, "{json}");
-        }
-        assert_eq!(
-            Message::parse(br#"{"method":"ping"}{"method":"tools/call"}"#).unwrap_err(),
-            Malformed::NotJson
-        );
-    }
-
-    #[test]
-    fn depth_counts_brackets_outside_strings() {
-        let call = |arguments: String| format!(r#"{{"method":"ping","params":{{"arguments":{arguments}}}}}"#);
-        let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
-        assert!(Message::parse(call(nested(126)).as_bytes()).is_ok());
-        assert_eq!(Message::parse(call(nested(127)).as_bytes()).unwrap_err(), Malformed::TooDeep);
-        assert!(Message::parse(call(format!(r#""\\\"{}""#, "[".repeat(500))).as_bytes()).is_ok());
-    }
-
-    fn object(values: impl Strategy<Value = String>) -> impl Strategy<Value = String> {
-        let keys = prop::sample::select(
-            &[
-                "method",
-                "method",
-                "params",
-                "params",
-                "name",
-                "name",
-                "id",
-                "Name",
-                "n\\u0061me",
-                "x",
-                "result",
-            ][..],
-        );
-        prop::collection::vec((keys, values), 0..4).prop_map(|members| {
-            format!(
-                "{{{}}}",
-                members.iter().map(|(key, value)| format!("\"{key}\":{value}")).collect::<Vec<_>>().join(",")
-            )
-        })
-    }
-
-    fn message() -> impl Strategy<Value = String> {
-        let leaf = || {
-            prop::sample::select(
-                &["\"tools/call\"", "\"tools\\/call\"", "\"prompts/get\"", "\"a\"", "1", "null", "[]"][..],
-            )
-            .prop_map(String::from)
-        };
-        object(prop_oneof![leaf(), object(leaf())])
-    }
-
-    proptest! {
-        #![proptest_config(ProptestConfig { cases: 4096, rng_seed: RngSeed::Fixed(32020), failure_persistence: None, ..Default::default() })]
-
-        #[test]
-        fn an_accepted_message_reads_as_a_full_parser_reads_it(
-            json in message(),
-            damage in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 0..2),
-        ) {
-            let mut bytes = json.into_bytes();
-            for (at, byte) in damage {
-                *at.get_mut(&mut bytes) = byte;
-            }
-            if let Ok(message) = Message::parse(&bytes) {
-                let full: Value = serde_json::from_slice(&bytes).unwrap();
-                prop_assert_eq!(message.method.as_deref(), full["method"].as_str());
-                if message.method.is_some() {
-                    prop_assert_eq!(message.name.as_deref(), full["params"]["name"].as_str());
-                }
-            }
-        }
-
-        #[test]
-        fn arbitrary_bytes_are_refused(bytes in prop::collection::vec(any::<u8>(), 0..300)) {
-            prop_assert!(Message::parse(&bytes).is_err());
-        }
-    }
-}
+mod tests;

@@ -8,17 +8,28 @@ use crate::message::Message;
 
 /// What a request wants, kept so that it can be decided again while its answer streams.
 #[derive(Clone)]
-pub enum Intent {
+pub struct Intent {
+    asks: Asks,
+    /// The tools of the earlier work that it names, such as a task or a stream to resume.
+    pub continues: Vec<String>,
+}
+
+#[derive(Clone)]
+enum Asks {
     Call(String),
     Other(Action<'static>),
 }
 
 impl Intent {
-    pub const CONNECT: Self = Self::Other(Action::Connect);
+    pub const CONNECT: Self = Self { asks: Asks::Other(Action::Connect), continues: Vec::new() };
+
+    pub fn call(tool: &str) -> Self {
+        Self { asks: Asks::Call(tool.to_owned()), continues: Vec::new() }
+    }
 
     pub fn of(message: &Message<'_>) -> Self {
-        Self::Other(match message.method.as_deref() {
-            Some("tools/call") => return Self::Call(message.name.as_deref().unwrap_or_default().to_owned()),
+        let action = match message.method.as_deref() {
+            Some("tools/call") => return Self::call(message.name.as_deref().unwrap_or_default()),
             None
             | Some(
                 "initialize"
@@ -52,17 +63,26 @@ impl Intent {
             // These steer a call already allowed, so a rule for some tools is enough.
             Some("tasks/cancel" | "tasks/update") => Action::Hold(Level::Write),
             Some(_) => Action::Method(Level::Write),
-        })
+        };
+        Self { asks: Asks::Other(action), continues: Vec::new() }
     }
 
+    /// The tool that it calls.
     pub fn tool(&self) -> Option<&str> {
-        if let Self::Call(name) = self { Some(name) } else { None }
+        if let Asks::Call(name) = &self.asks { Some(name) } else { None }
     }
 
-    pub fn action<'a>(&'a self, catalog: &'a Catalog) -> Action<'a> {
-        match self {
-            Self::Call(name) => catalog.call(name),
-            Self::Other(action) => *action,
-        }
+    /// The tool whose work its answer is.
+    pub fn answering_tool(&self) -> Option<&str> {
+        self.tool().or(self.continues.first().map(String::as_str))
+    }
+
+    /// All of these must be allowed.
+    pub fn actions<'a>(&'a self, catalog: &'a Catalog) -> impl Iterator<Item = Action<'a>> {
+        let asked = match &self.asks {
+            Asks::Call(name) => catalog.call(name),
+            Asks::Other(action) => *action,
+        };
+        [asked].into_iter().chain(self.continues.iter().map(|tool| catalog.call(tool)))
     }
 }

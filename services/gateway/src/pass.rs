@@ -7,8 +7,10 @@ use std::time::Duration;
 
 use actix_web::HttpResponse;
 use actix_web::http::header;
+use mcpward_control::connections::connect_url;
 use mcpward_domain::access::{Action, Refusal, decide};
-use mcpward_domain::{Audience, Network, Scopes};
+use mcpward_domain::{Audience, Connection, ConnectionId, Network, Scopes, Timestamp};
+use mcpward_platform::Fault;
 use mcpward_platform::auth::{Caller, Rejection};
 use mcpward_platform::limits::Limit;
 use mcpward_platform::web::{bearer_token, header_text, source};
@@ -26,6 +28,11 @@ pub struct Pass {
     pub caller: Arc<Caller>,
     pub address: IpAddr,
     pub intent: Intent,
+    /// The person's own upstream account that the request is using.
+    pub connection: Option<ConnectionId>,
+    /// The time by which the token's expiry was last judged.
+    checked_at: Timestamp,
+    outlives_token: bool,
 }
 
 impl Pass {
@@ -54,7 +61,15 @@ impl Pass {
                 Limit::per_minute("anonymous requests", tenant.settings().anonymous_requests_per_minute);
             platform.limiter.hit(anonymous.of_address(tenant.id(), address)).await?;
         }
-        Ok(Self { target: target.clone(), caller: outcome?, address, intent: Intent::CONNECT })
+        Ok(Self {
+            target: target.clone(),
+            caller: outcome?,
+            address,
+            intent: Intent::CONNECT,
+            connection: None,
+            checked_at: platform.now(),
+            outlives_token: false,
+        })
     }
 
     /// Refused requests count too, so that probing is no cheaper than calling.
@@ -78,18 +93,33 @@ impl Pass {
             .map(drop)
     }
 
+    /// The same whatever the token's scopes.
+    pub fn may_ever(&self, action: Action<'_>) -> Result<(), Refusal> {
+        decide(self.caller.principal(), None, self.target.server.guarded(), action).map(drop)
+    }
+
     pub async fn decide(&self) -> Result<(), Denial> {
-        Ok(self.allows(self.intent.action(self.target.server.catalog(&self.target.tenant).await?))?)
+        let catalog = self.target.server.catalog(&self.target.tenant).await?;
+        Ok(self.intent.actions(catalog).try_for_each(|action| self.allows(action))?)
+    }
+
+    /// From here on a revocation ends the request, and its token's expiry does not: the client
+    /// would get a new token and send the call again.
+    pub fn outlive_token(&mut self) {
+        self.outlives_token = true;
     }
 
     /// Fails if the right to go on has ended.
     pub async fn catch_up(&mut self) -> Result<(), Denial> {
         let platform = &self.target.platform;
         platform.ensure_fresh().await?;
-        if !self.target.tenant.is_current() {
-            Box::pin(self.reload()).await?;
+        if !self.outlives_token {
+            self.checked_at = platform.now();
         }
-        self.caller.check(&self.target.tenant, self.target.platform.now(), Some(self.address))?;
+        if !self.target.tenant.is_current() {
+            platform.clone().while_reachable(Box::pin(self.reload())).await??;
+        }
+        self.caller.check(&self.target.tenant, self.checked_at, Some(self.address))?;
         Ok(())
     }
 
@@ -97,19 +127,34 @@ impl Pass {
     async fn reload(&mut self) -> Result<(), Denial> {
         let old = &self.target;
         let tenant = old.platform.tenant(old.tenant.id()).await?.ok_or(Rejection::Revoked)?;
-        let server = tenant
-            .server(old.server.id())
-            .filter(|server| server.spec().upstream_url == old.server.spec().upstream_url);
+        let was = old.server.spec();
+        let server = tenant.server(old.server.id()).filter(|server| {
+            server.spec().upstream_url == was.upstream_url
+                && server.spec().upstream_auth.kind == was.upstream_auth.kind
+        });
         let mut target = old.clone();
         (target.server, target.tenant) = (server.ok_or(Denial::ServerChanged)?.clone(), tenant);
-        let caller = old.platform.caller_as_of(&target.tenant, self.caller.clone()).await?;
+        let caller = old.platform.caller_as_of(&target.tenant, self.caller.clone(), self.checked_at).await?;
 
-        let next = Self { target, caller, address: self.address, intent: self.intent.clone() };
+        let next = Self { target, caller, intent: self.intent.clone(), ..*self };
         check_allowlists(&next.target, next.address)?;
         check_audience(&next.target, &next.caller)?;
         next.decide().await?;
+        if let Some(id) = next.connection {
+            next.target
+                .tenant
+                .store
+                .get::<Connection>(id)
+                .await
+                .map_err(Fault::from)?
+                .ok_or_else(|| next.not_connected())?;
+        }
         *self = next;
         Ok(())
+    }
+
+    pub fn not_connected(&self) -> Denial {
+        Denial::NotConnected(connect_url(&self.target.tenant, self.target.server.id()))
     }
 
     /// Resolves when there is reason to [`Self::catch_up`].

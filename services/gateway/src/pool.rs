@@ -122,16 +122,17 @@ impl Answer {
         Ok(None)
     }
 
-    pub async fn whole(&mut self, limit: usize) -> Result<Bytes, Error> {
-        let Some(first) = self.chunk().await? else { return Ok(Bytes::new()) };
-        let Some(second) = self.chunk().await? else { return Ok(first) };
-        let mut whole = [first, second].concat();
-        while let Some(chunk) = self.chunk().await? {
-            if whole.len() + chunk.len() > limit {
-                return Err(Error::TooLarge(limit));
+    /// Reads on for as long as `may_hold` agrees to the size. Also says whether that reached the end.
+    pub async fn gather(&mut self, mut may_hold: impl FnMut(usize) -> bool) -> Result<(Bytes, bool), Error> {
+        let Some(first) = self.chunk().await? else { return Ok((Bytes::new(), true)) };
+        let Some(second) = self.chunk().await? else { return Ok((first, true)) };
+        let mut gathered = [first, second].concat();
+        while may_hold(gathered.len()) {
+            match self.chunk().await? {
+                Some(chunk) => gathered.extend_from_slice(&chunk),
+                None => return Ok((gathered.into(), true)),
             }
-            whole.extend_from_slice(&chunk);
         }
-        Ok(whole.into())
+        Ok((gathered.into(), false))
     }
 }

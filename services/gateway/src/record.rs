@@ -101,7 +101,7 @@ impl Record {
                 .hit(THROTTLED_RECORDS.of(self.tenant, pass.caller.budget()))
                 .await
                 .is_err()
-            || self.platform.usage.is_full()
+            || self.platform.usage.is_full_for(self.tenant)
         {
             self.platform.metrics.decided(denial.outcome(), denial.reason());
             self.call = None;

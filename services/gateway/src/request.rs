@@ -8,27 +8,33 @@ use http_body_util::Full;
 use mcpward_platform::upstream::{Credential, IDENTITY, Upstream};
 
 use crate::denial::Denial;
-use crate::identity;
 use crate::pass::Pass;
-use crate::relay::Allowed;
+use crate::relay::Outgoing;
+use crate::session::Resumes;
+use crate::{identity, message};
 
 fn is_forwarded(name: &str, has_body: bool) -> bool {
     match name {
         "accept"
         | "accept-language"
         | "user-agent"
-        | "last-event-id"
         | "mcp-protocol-version"
         | "traceparent"
         | "tracestate" => true,
+        "last-event-id" => !has_body,
         // These were compared with the body, so without one they were not.
         "mcp-method" | "mcp-name" => has_body,
         _ => name.starts_with("mcp-param-") || name.starts_with("x-mcp-"),
     }
 }
 
-pub fn build(pass: &Pass, upstream: &Upstream, allowed: &Allowed) -> Result<Request<Full<Bytes>>, Denial> {
-    let Allowed { method, session, body, credential, .. } = allowed;
+pub fn build(
+    pass: &Pass,
+    upstream: &Upstream,
+    outgoing: &Outgoing,
+    credential: Option<&Credential>,
+) -> Result<Request<Full<Bytes>>, Denial> {
+    let Outgoing { method, session, body, task_id, .. } = outgoing;
     let mut headers = HeaderMap::with_capacity(12);
     for (name, value) in
         pass.target.request.headers().iter().filter(|(name, _)| is_forwarded(name.as_str(), !body.is_empty()))
@@ -53,13 +59,21 @@ pub fn build(pass: &Pass, upstream: &Upstream, allowed: &Allowed) -> Result<Requ
     if let Some(id) = &session.id {
         headers.insert(const { HeaderName::from_static("mcp-session-id") }, id.clone());
     }
+    if let Resumes::Own { event_id, .. } = &session.resumes {
+        headers.insert(const { HeaderName::from_static("last-event-id") }, event_id.clone());
+    }
+    if let Some(id) = task_id
+        && let Some(name) = headers.get_mut("mcp-name")
+    {
+        *name = message::encoded(id).try_into().map_err(|_| Denial::UnknownTask)?;
+    }
     if !body.is_empty() {
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     }
 
     let mut request = Request::new(Full::new(body.clone()));
-    *request.uri_mut() =
-        session.message_url.as_ref().filter(|_| method == Method::POST).unwrap_or(&upstream.target).clone();
+    let message_url = session.message_url.as_ref().filter(|_| method == Method::POST);
+    *request.uri_mut() = message_url.map_or(&upstream.target, |(url, _)| url).clone();
     (*request.method_mut(), *request.headers_mut()) = (method.clone(), headers);
     Ok(request)
 }

@@ -11,13 +11,12 @@ use bytes::Bytes;
 use http::response::Parts;
 
 use crate::denial::Denial;
+use crate::handle::Handle;
+use crate::inspect::{self, LARGEST, Scrutiny};
 use crate::pool::Answer;
 use crate::relay::{Exchange, Kind};
+use crate::slots::SMALL_MESSAGE;
 use crate::stream::{self, Mode};
-use crate::{filter, session};
-
-/// An answer known to be this small is sent in one piece.
-const SMALL: u64 = 64 * 1024;
 
 pub struct Prepared {
     head: HttpResponse<()>,
@@ -25,7 +24,7 @@ pub struct Prepared {
 }
 
 enum Body {
-    Whole(Bytes),
+    Small(Bytes),
     Streamed(Box<(Answer, Mode)>),
 }
 
@@ -36,29 +35,64 @@ pub async fn prepare(
 ) -> Result<Prepared, Denial> {
     let (parts, mut answer) = answer.into_parts();
     let (mut head, is_events) = head(exchange, &parts)?;
-    let filtered = parts.status.is_success() && exchange.needs_filter().await?;
+    let scrutiny =
+        if parts.status.is_success() { exchange.scrutiny().await? } else { Scrutiny::UpTo(LARGEST) };
+    if is_events {
+        return Ok(Prepared { head, body: Body::Streamed(Box::new((answer, Mode::events(scrutiny)))) });
+    }
 
-    let body = if is_events {
-        Body::Streamed(Box::new((answer, Mode::events(filtered))))
-    } else if filtered || answer.length().is_some_and(|length| length <= SMALL) {
-        let whole = exchange.pass.guard(patience, answer.whole(filter::LARGEST)).await??;
-        if exchange.in_session && parts.status == http::StatusCode::BAD_REQUEST && names_dead_session(&whole)
-        {
+    let (mut body, is_whole) = gather(exchange, &mut answer, scrutiny, patience).await?;
+    if !parts.status.is_success() {
+        if exchange.in_session && parts.status == http::StatusCode::BAD_REQUEST && names_dead_session(&body) {
             *head.status_mut() = StatusCode::NOT_FOUND;
         }
+        if !is_whole {
+            return Err(Denial::UpstreamAnswer("its error is too large to be read"));
+        }
+        body = inspect::error_body(exchange, body)?;
+    } else if is_whole {
         // An acknowledgement, such as HTTP+SSE's `Accepted`, need not be JSON.
-        let is_acknowledgement = whole.is_empty()
-            || !whole.contains(&b'{')
+        let is_acknowledgement = body.is_empty()
+            || !body.contains(&b'{')
                 && (parts.status == http::StatusCode::ACCEPTED || exchange.kind == Kind::Other);
-        Body::Whole(if filtered && !is_acknowledgement {
-            Box::pin(filter::body(&mut exchange.pass, whole)).await?
-        } else {
-            whole
-        })
+        if !is_acknowledgement {
+            body = inspect::body(exchange, body, scrutiny).await?;
+        }
+    }
+    let is_small = is_whole && body.len() <= SMALL_MESSAGE;
+    let body = if is_small {
+        Body::Small(body)
     } else {
-        Body::Streamed(Box::new((answer, Mode::Bytes)))
+        Body::Streamed(Box::new((answer, Mode::Bytes { held: body })))
     };
     Ok(Prepared { head, body })
+}
+
+/// As much of a body as is held before any of it is sent, and whether that is all.
+async fn gather(
+    exchange: &mut Exchange,
+    answer: &mut Answer,
+    scrutiny: Scrutiny,
+    patience: Duration,
+) -> Result<(Bytes, bool), Denial> {
+    let is_worth_holding = match (scrutiny, answer.length()) {
+        (Scrutiny::Strict, _) => true,
+        (Scrutiny::UpTo(most), Some(length)) => length <= most.max(SMALL_MESSAGE) as u64,
+        (Scrutiny::UpTo(most), None) => most > 0,
+    };
+    if !is_worth_holding {
+        return Ok((Bytes::new(), false));
+    }
+    let (Exchange { pass, room, .. }, mut shortage) = (exchange, None);
+    let may_hold = |size| {
+        size <= SMALL_MESSAGE
+            || scrutiny.may_hold(size, room).unwrap_or_else(|denial| {
+                shortage = Some(denial);
+                false
+            })
+    };
+    let gathered = pass.guard(patience, answer.gather(may_hold)).await??;
+    shortage.map_or(Ok(gathered), Err)
 }
 
 /// Servers built from the SDKs' examples answer 400 for a session that they have forgotten, and
@@ -114,7 +148,7 @@ fn head(exchange: &Exchange, parts: &Parts) -> Result<(HttpResponse<()>, bool), 
     }
     for (name, value) in &parts.headers {
         let copy = match name.as_str() {
-            "mcp-session-id" => HeaderValue::try_from(session::seal_id(&exchange.pass, value.as_bytes())),
+            "mcp-session-id" => HeaderValue::try_from(Handle::Session.seal(&exchange.pass, value)),
             "mcp-protocol-version" | "retry-after" | "allow" => HeaderValue::from_bytes(value.as_bytes()),
             _ => continue,
         };
@@ -129,13 +163,17 @@ impl Prepared {
     pub fn send(self, mut exchange: Exchange) -> HttpResponse {
         let status = self.head.status().as_u16();
         let body = match self.body {
-            Body::Whole(bytes) => {
+            Body::Small(bytes) => {
                 exchange.record.answered(status);
                 BoxBody::new(bytes)
             }
             Body::Streamed(streamed) => {
                 let (answer, mode) = *streamed;
-                match answer.length().filter(|_| matches!(mode, Mode::Bytes)) {
+                let length = match &mode {
+                    Mode::Bytes { held } => answer.length().map(|rest| held.len() as u64 + rest),
+                    Mode::Events(..) => None,
+                };
+                match length {
                     Some(length) => {
                         BoxBody::new(SizedStream::new(length, stream::start(exchange, answer, mode, status)))
                     }

@@ -1,10 +1,11 @@
-//! How much one process holds open for each caller and tenant.
+//! How much one process holds, open or in memory, for each caller and tenant.
 
+use std::cmp::Ordering;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use mcpward_domain::{Subject, TenantId};
+use mcpward_domain::{Subject, TenantId, leaves_room};
 use parking_lot::Mutex;
 
 use crate::denial::Denial;
@@ -12,9 +13,14 @@ use crate::pass::Pass;
 
 /// Bodies past this size take a slot of their own while they are in memory.
 pub const LARGE_BODY: usize = 256 * 1024;
-const LARGE_BODIES_PER_CALLER: u32 = 16;
-const LARGE_BODIES_PER_TENANT: u32 = 32;
-const LARGE_BODIES: u32 = 96;
+const LARGE_BODIES_PER_CALLER: usize = 16;
+const LARGE_BODIES_PER_TENANT: usize = 32;
+const LARGE_BODIES: usize = 96;
+
+/// Of upstreams' messages that are held to be read. A tenant has [its share](leaves_room).
+const HELD_BYTES: usize = 128 * 1024 * 1024;
+/// A message of this size is not counted, so ordinary ones pass whatever else is held.
+pub const SMALL_MESSAGE: usize = 64 * 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Key {
@@ -23,53 +29,114 @@ enum Key {
     LargeBodiesFrom(TenantId, Subject),
     LargeBodiesOf(TenantId),
     LargeBodies,
+    BytesOf(TenantId),
+    Bytes,
 }
 
 #[derive(Clone, Default)]
-pub struct Slots(Arc<Mutex<HashMap<Key, u32>>>);
+pub struct Slots(Arc<Mutex<Counts>>);
+
+#[derive(Default)]
+struct Counts(HashMap<Key, usize>);
+
+impl Counts {
+    fn of(&self, key: Key) -> usize {
+        self.0.get(&key).copied().unwrap_or(0)
+    }
+
+    fn add(&mut self, keys: &[Key], amount: usize) {
+        keys.iter().for_each(|key| *self.0.entry(*key).or_default() += amount);
+    }
+
+    fn subtract(&mut self, keys: &[Key], amount: usize) {
+        for key in keys {
+            match self.0.entry(*key) {
+                Entry::Occupied(mut count) if *count.get() > amount => *count.get_mut() -= amount,
+                Entry::Occupied(last) => _ = last.remove(),
+                Entry::Vacant(_) => {}
+            }
+        }
+    }
+}
 
 /// Given back when it is dropped.
 pub struct Slot<const N: usize = 2>(Slots, [Key; N]);
 
+/// The memory that one answer has to hold a message in. Given back when it is dropped.
+pub struct Room {
+    slots: Slots,
+    keys: [Key; 2],
+    bytes: usize,
+}
+
 impl Slots {
     pub(crate) fn request(&self, pass: &Pass) -> Result<Slot, Denial> {
         let tenant = &pass.target.tenant.tenant;
-        self.take([
-            (Key::Caller(tenant.id, pass.caller.subject()), tenant.settings.streams_per_caller),
-            (Key::Tenant(tenant.id), tenant.quotas.streams),
-        ])
+        let keys @ [caller, all] = [Key::Caller(tenant.id, pass.caller.subject()), Key::Tenant(tenant.id)];
+        self.take(keys, |open| {
+            open.of(caller) < tenant.settings.streams_per_caller as usize
+                && open.of(all) < tenant.quotas.streams as usize
+        })
     }
 
     pub(crate) fn large_body(&self, pass: &Pass) -> Result<Slot<3>, Denial> {
-        let tenant = pass.target.tenant.id();
-        self.take([
-            (Key::LargeBodiesFrom(tenant, pass.caller.subject()), LARGE_BODIES_PER_CALLER),
-            (Key::LargeBodiesOf(tenant), LARGE_BODIES_PER_TENANT),
-            (Key::LargeBodies, LARGE_BODIES),
-        ])
+        let id = pass.target.tenant.id();
+        let keys @ [caller, tenant, all] =
+            [Key::LargeBodiesFrom(id, pass.caller.subject()), Key::LargeBodiesOf(id), Key::LargeBodies];
+        self.take(keys, |open| {
+            open.of(caller) < LARGE_BODIES_PER_CALLER
+                && open.of(tenant) < LARGE_BODIES_PER_TENANT
+                && leaves_room(1, open.of(tenant), open.of(all), LARGE_BODIES)
+        })
     }
 
-    fn take<const N: usize>(&self, limits: [(Key, u32); N]) -> Result<Slot<N>, Denial> {
+    pub(crate) fn room(&self, tenant: TenantId) -> Room {
+        Room { slots: self.clone(), keys: [Key::BytesOf(tenant), Key::Bytes], bytes: 0 }
+    }
+
+    fn take<const N: usize>(
+        &self,
+        keys: [Key; N],
+        is_free: impl FnOnce(&Counts) -> bool,
+    ) -> Result<Slot<N>, Denial> {
         let mut open = self.0.lock();
-        if limits.iter().any(|(key, most)| open.get(key).unwrap_or(&0) >= most) {
+        if !is_free(&open) {
             return Err(Denial::TooManyOpen);
         }
-        for (key, _) in limits {
-            *open.entry(key).or_default() += 1;
-        }
-        Ok(Slot(self.clone(), limits.map(|(key, _)| key)))
+        open.add(&keys, 1);
+        Ok(Slot(self.clone(), keys))
     }
 }
 
 impl<const N: usize> Drop for Slot<N> {
     fn drop(&mut self) {
-        let mut open = self.0.0.lock();
-        for key in self.1 {
-            match open.entry(key) {
-                Entry::Occupied(mut count) if *count.get() > 1 => *count.get_mut() -= 1,
-                Entry::Occupied(last) => _ = last.remove(),
-                Entry::Vacant(_) => {}
+        self.0.0.lock().subtract(&self.1, 1);
+    }
+}
+
+impl Room {
+    /// Grows or shrinks to `size`. False, with nothing changed, if there is not that much to be had.
+    pub fn fit(&mut self, size: usize) -> bool {
+        let size = if size > SMALL_MESSAGE { size } else { 0 };
+        let [tenant, all] = self.keys;
+        match size.cmp(&self.bytes) {
+            Ordering::Equal => {}
+            Ordering::Less => self.slots.0.lock().subtract(&self.keys, self.bytes - size),
+            Ordering::Greater => {
+                let mut held = self.slots.0.lock();
+                if !leaves_room(size - self.bytes, held.of(tenant), held.of(all), HELD_BYTES) {
+                    return false;
+                }
+                held.add(&self.keys, size - self.bytes);
             }
         }
+        self.bytes = size;
+        true
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        self.fit(0);
     }
 }

@@ -9,15 +9,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::Stream;
 use mcpward_domain::Outcome;
-use mcpward_domain::sse::{Event, Parser, Position};
+use mcpward_domain::sse::{Event, Splitter};
 use mcpward_platform::web::in_request;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use crate::denial::Denial;
-use crate::filter;
+use crate::inspect::{self, Scrutiny};
 use crate::pool::Answer;
-use crate::relay::{Exchange, Kind};
+use crate::relay::Exchange;
+use crate::slots::SMALL_MESSAGE;
 
 const COMMENT: &[u8] = b": keep-alive\n\n";
 const COMMENT_EVERY: Duration = Duration::from_secs(15);
@@ -25,27 +26,16 @@ const COMMENT_EVERY: Duration = Duration::from_secs(15);
 const STALL: Duration = Duration::from_secs(60);
 
 pub enum Mode {
-    Bytes,
-    /// Passed on as they come. Only where each event ends is followed.
-    Events(Position),
-    FilteredEvents(Parser),
+    /// What was read already, and then the rest as it comes.
+    Bytes {
+        held: Bytes,
+    },
+    Events(Splitter, Scrutiny),
 }
 
 impl Mode {
-    pub fn events(filtered: bool) -> Self {
-        if filtered {
-            Self::FilteredEvents(Parser::new(filter::LARGEST))
-        } else {
-            Self::Events(Position::default())
-        }
-    }
-
-    fn is_between_events(&self) -> bool {
-        match self {
-            Self::Bytes => false,
-            Self::Events(position) => position.is_between_events(),
-            Self::FilteredEvents(_) => true,
-        }
+    pub fn events(scrutiny: Scrutiny) -> Self {
+        Self::Events(Splitter::default(), scrutiny)
     }
 }
 
@@ -69,11 +59,14 @@ struct Pump {
     mode: Mode,
     out: mpsc::Sender<Chunk>,
     last_sent: Instant,
+    /// Whether what the caller has been sent ends where an event of ours could follow.
+    is_between_events: bool,
 }
 
 pub fn start(exchange: Exchange, answer: Answer, mode: Mode, status: u16) -> impl Stream<Item = Chunk> {
     let (out, mut chunks) = mpsc::channel(1);
-    let mut pump = Pump { exchange, mode, out, last_sent: Instant::now() };
+    let is_between_events = matches!(mode, Mode::Events(..));
+    let mut pump = Pump { exchange, mode, out, last_sent: Instant::now(), is_between_events };
     actix_web::rt::spawn(in_request(async move {
         let open = pump.exchange.pass.target.platform.metrics.streams.clone();
         open.inc();
@@ -85,75 +78,86 @@ pub fn start(exchange: Exchange, answer: Answer, mode: Mode, status: u16) -> imp
 }
 
 impl Pump {
-    fn is_long_lived(&self) -> bool {
-        matches!(self.exchange.kind, Kind::Stream | Kind::Subscription)
-    }
-
     async fn run(&mut self, mut answer: Answer) -> Result<std::convert::Infallible, End> {
         // Proxies and clients hold back the headers until some of the body has come.
-        if self.mode.is_between_events() {
-            self.send(Bytes::from_static(COMMENT)).await?;
-        }
-        let mut is_first = true;
+        let opening = match &mut self.mode {
+            Mode::Bytes { held } => std::mem::take(held),
+            Mode::Events(..) => Bytes::from_static(COMMENT),
+        };
+        self.send(opening, self.is_between_events).await?;
+        self.exchange.room.fit(0);
         loop {
             let chunk = tokio::select! {
                 biased;
-                chunk = answer.chunk() => Some(chunk.map_err(Denial::from)?.ok_or(End::Complete)?),
+                chunk = answer.chunk() => Some(chunk.map_err(Denial::from)?),
                 () = self.out.closed() => return Err(End::CallerLeft),
                 () = self.exchange.pass.is_due() => None,
             };
+            if matches!(chunk, Some(None)) && !self.holds_part_of_an_event() {
+                return Err(End::Complete);
+            }
             self.exchange.pass.catch_up().await?;
             // Clients reopen these on another process. Calls are given time to finish.
-            if self.is_long_lived() && self.exchange.pass.target.platform.is_stopping() {
+            if self.exchange.kind.is_long_lived() && self.exchange.pass.target.platform.is_stopping() {
                 return Err(End::Stopping);
             }
-            if let Some(chunk) = chunk {
-                self.pass_on(chunk, std::mem::take(&mut is_first)).await?;
+            match chunk {
+                Some(Some(chunk)) => self.pass_on(chunk).await?,
+                // Some servers leave out the last blank line, and some clients read the event all the same.
+                Some(None) => self.pass_on(Bytes::from_static(b"\n\n")).await?,
+                None => {}
             }
-            if self.last_sent.elapsed() >= COMMENT_EVERY - Duration::from_millis(500)
-                && self.mode.is_between_events()
+            if self.is_between_events
+                && self.last_sent.elapsed() >= COMMENT_EVERY - Duration::from_millis(500)
             {
-                self.send(Bytes::from_static(COMMENT)).await?;
+                self.send(Bytes::from_static(COMMENT), true).await?;
             }
         }
     }
 
-    async fn pass_on(&mut self, mut chunk: Bytes, is_first: bool) -> Result<(), End> {
-        match &mut self.mode {
-            Mode::Bytes => {}
-            Mode::Events(position) => {
-                // After our comment, a byte-order mark would be read as part of a field's name.
-                if is_first && chunk.starts_with(b"\xef\xbb\xbf") {
-                    chunk = chunk.slice(3..);
-                }
-                position.advance(&chunk);
-            }
-            Mode::FilteredEvents(parser) => {
-                let mut encoded = Vec::new();
-                for event in parser
-                    .feed(&chunk)
-                    .map_err(|_| Denial::UpstreamAnswer("an event is too large to be filtered"))?
-                {
-                    Box::pin(filter::event(&mut self.exchange, event)).await?.encode(&mut encoded);
-                }
-                chunk = encoded.into();
-            }
-        }
-        if chunk.is_empty() { Ok(()) } else { self.send(chunk).await }
+    fn holds_part_of_an_event(&self) -> bool {
+        matches!(&self.mode, Mode::Events(splitter, Scrutiny::UpTo(_)) if splitter.held() > 0)
     }
 
-    async fn send(&mut self, chunk: Bytes) -> Result<(), End> {
-        match self.exchange.pass.guard(STALL, self.out.reserve()).await {
-            Ok(Ok(room)) => room.send(Ok(chunk)),
-            Ok(Err(_)) | Err(Denial::Timeout) => return Err(End::CallerLeft),
-            Err(denial) => return Err(denial.into()),
+    async fn pass_on(&mut self, mut chunk: Bytes) -> Result<(), End> {
+        let Mode::Events(splitter, scrutiny) = &mut self.mode else { return self.send(chunk, false).await };
+        let (exchange, mut ready) = (&mut self.exchange, Vec::new());
+        while let Some(piece) = splitter.next(&mut chunk) {
+            ready.push(inspect::piece(exchange, piece, *scrutiny).await?);
         }
-        self.last_sent = Instant::now();
+        // The room also covers the events that are about to be sent.
+        let size = splitter.held()
+            + ready.iter().map(Bytes::len).filter(|size| *size > SMALL_MESSAGE).sum::<usize>();
+        if splitter.held() > 0 && (splitter.is_released() || !scrutiny.may_hold(size, &mut exchange.room)?) {
+            ready.push(inspect::piece(exchange, splitter.release(), *scrutiny).await?);
+        }
+        let (held, ends_an_event) = (splitter.held(), !splitter.is_released());
+        let ready = <[Bytes; 1]>::try_from(ready).map_or_else(|several| several.concat().into(), |[one]| one);
+        self.send(ready, ends_an_event).await?;
+        self.exchange.room.fit(held);
+        Ok(())
+    }
+
+    /// A large message goes in copied parts, so that all of it is freed when its room is.
+    async fn send(&mut self, mut bytes: Bytes, ends_an_event: bool) -> Result<(), End> {
+        let is_large = bytes.len() > 2 * SMALL_MESSAGE;
+        while !bytes.is_empty() {
+            let part = match is_large {
+                true => Bytes::copy_from_slice(&bytes.split_to(bytes.len().min(SMALL_MESSAGE))),
+                false => std::mem::take(&mut bytes),
+            };
+            match self.exchange.pass.guard(STALL, self.out.reserve()).await {
+                Ok(Ok(room)) => room.send(Ok(part)),
+                Ok(Err(_)) | Err(Denial::Timeout) => return Err(End::CallerLeft),
+                Err(denial) => return Err(denial.into()),
+            }
+            (self.last_sent, self.is_between_events) = (Instant::now(), ends_an_event && bytes.is_empty());
+        }
         Ok(())
     }
 
     async fn finish(mut self, end: End, status: u16) {
-        let (ends_cleanly, is_long_lived) = (self.mode.is_between_events(), self.is_long_lived());
+        let (ends_cleanly, is_long_lived) = (self.is_between_events, self.exchange.kind.is_long_lived());
         let last = match end {
             End::Complete => return self.exchange.record.answered(status),
             // Leaving is the only way to end such a stream.
@@ -171,7 +175,7 @@ impl Pump {
                         let mut encoded = Vec::new();
                         Event {
                             name: Some("message".into()),
-                            data: Some(denial.json_rpc(Some(id)).to_string()),
+                            data: Some(denial.after_sending(Some(id)).to_string()),
                             ..Event::default()
                         }
                         .encode(&mut encoded);
@@ -182,7 +186,7 @@ impl Pump {
                 }
             }
         };
-        drop(self.exchange);
+        drop((self.exchange, self.mode));
         tokio::time::timeout(STALL, self.out.send(last)).await.ok();
     }
 }

@@ -66,7 +66,7 @@ async fn check(pass: &mut Pass, record: &mut Record) -> Result<HttpResponse, Den
         .map(|name| Definition::of(&serde_json::json!({"name": name})).ok_or(Denial::UnknownScope))
         .transpose()?;
     if let Some(definition) = &definition {
-        pass.intent = Intent::Call(definition.name().to_owned());
+        pass.intent = Intent::call(definition.name());
     }
     record.describe(pass, "verify").await?;
     pass.count(true).await?;

@@ -16,7 +16,7 @@ const CLIENTS: u64 = 20_000;
 pub struct Directory {
     by_id: Cache<TenantId, Arc<Slot>>,
     by_slug: Cache<String, Arc<Slot>, RandomState>,
-    /// Misses too, each with the count of changes heard when it was looked up.
+    /// Misses too, each with the generation in which it was looked up.
     by_host: Cache<HostName, (i64, Option<TenantId>)>,
     clients: Cache<(TenantId, String), (i64, Arc<Client>)>,
 }
@@ -78,7 +78,7 @@ impl Platform {
 
     pub async fn tenant_by_host(&self, host: &HostName) -> Result<Option<Arc<TenantView>>, Fault> {
         self.ensure_fresh().await?;
-        let heard = self.store.changes_heard();
+        let heard = self.store.generation();
         let id = match self.directory.by_host.get(host) {
             Some((at, id)) if at == heard => id,
             _ => {
@@ -133,13 +133,13 @@ impl Platform {
     pub async fn client(&self, tenant: &TenantView, client_id: &str) -> Result<Option<Arc<Client>>, Fault> {
         let key = (tenant.id(), client_id.to_owned());
         if let Some((_, client)) =
-            self.directory.clients.get(&key).filter(|(revision, _)| *revision >= tenant.revision)
+            self.directory.clients.get(&key).filter(|(generation, _)| *generation >= tenant.generation)
         {
             return Ok(Some(client));
         }
         let client = Box::pin(tenant.store.client_by_client_id(client_id)).await?.map(Arc::new);
         if let Some(client) = &client {
-            self.directory.clients.insert(key, (tenant.revision, client.clone()));
+            self.directory.clients.insert(key, (tenant.generation, client.clone()));
         }
         Ok(client)
     }

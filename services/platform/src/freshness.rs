@@ -10,6 +10,8 @@ use crate::{Fault, Platform};
 
 const POLL_EVERY: Duration = Duration::from_millis(200);
 const POLL_TIMEOUT: Duration = Duration::from_secs(1);
+/// Once a poll has failed, no request waits for the next, which has time to open a connection.
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(6);
 /// Past this, as after the process was paused, a request polls before it trusts the caches.
 const CURRENT_FOR: Duration = Duration::from_millis(900);
 /// While the database is out of reach, cached callers are served for this long.
@@ -44,6 +46,9 @@ impl Platform {
     /// Runs until it is dropped.
     pub async fn follow_changes(&self) {
         loop {
+            if self.freshness.is_failing() {
+                self.store.reconnect().await;
+            }
             self.poll_if(|_| true).await;
             tokio::time::sleep(POLL_EVERY).await;
         }
@@ -89,11 +94,11 @@ impl Platform {
             return;
         }
         let began = state.origin.elapsed();
-        let failure =
-            match tokio::time::timeout(POLL_TIMEOUT, self.store.cross_tenant().poll_revisions()).await {
-                Ok(result) => result.err().map(|error| error.to_string()),
-                Err(_) => Some("it did not answer in time".to_owned()),
-            };
+        let patience = if state.is_failing() { RECOVERY_TIMEOUT } else { POLL_TIMEOUT };
+        let failure = match tokio::time::timeout(patience, self.store.cross_tenant().poll_revisions()).await {
+            Ok(result) => result.err().map(|error| error.to_string()),
+            Err(_) => Some("it did not answer in time".to_owned()),
+        };
         if failure.is_none() {
             state.confirmed.store(began.as_millis() as u64, Ordering::SeqCst);
         }

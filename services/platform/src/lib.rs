@@ -11,6 +11,7 @@ pub mod mail;
 pub mod metrics;
 pub mod outbound;
 pub mod passwords;
+pub mod pending;
 mod redis;
 pub mod sessions;
 pub mod telemetry;
@@ -23,8 +24,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use config::{Config, NetworkGrant};
-use mcpward_domain::{Clock, Timestamp};
-use mcpward_store::Store;
+use mcpward_domain::{Clock, TenantId, Timestamp};
+use mcpward_store::{Shares, Store};
 pub use redis::Redis;
 pub use view::{Catalog, ServerView, TenantView};
 
@@ -74,6 +75,9 @@ pub struct Platform {
     pub store: Store,
     pub limiter: limits::Limiter,
     pub sessions: sessions::Sessions,
+    pub pending: pending::PendingRequests,
+    /// Catalog reads, of which a tenant has a few under way at once.
+    pub readers: Shares<TenantId>,
     pub passwords: passwords::Passwords,
     pub outbound: outbound::Outbound,
     pub usage: usage::UsageLog,
@@ -90,6 +94,8 @@ impl Platform {
     pub fn new(config: Config, clock: Clock, store: Store, redis: Option<Redis>) -> Arc<Self> {
         Arc::new(Self {
             limiter: limits::Limiter::new(clock.clone(), redis.clone()),
+            pending: pending::PendingRequests::new(redis.clone()),
+            readers: Shares::new(8),
             sessions: sessions::Sessions::new(clock.clone(), redis),
             passwords: passwords::Passwords::default(),
             outbound: outbound::Outbound::new(&config),

@@ -5,18 +5,19 @@
 //! Redis is away, each process holds the limit on its own count.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use mcpward_domain::secret::Hash;
-use mcpward_domain::{Clock, TenantId, Timestamp, seconds};
-use moka::sync::Cache;
+use mcpward_domain::{Clock, TenantId, Timestamp, days, seconds};
+
 use parking_lot::Mutex;
 
 use crate::Redis;
 
-const COUNTERS: u64 = 200_000;
-const LONGEST_WINDOW: Duration = seconds(3600);
+const COUNTERS: usize = 200_000;
+/// Ended windows are dropped each time that this many have been opened.
+const TIDY_EVERY: usize = COUNTERS / 10;
 
 /// Takes up to ARGV[4] from a window. Returns how many it got, the new count and the window's end.
 const DRAW: &str = "
@@ -46,6 +47,10 @@ impl Limit {
 
     pub const fn per_quarter_hour(name: &'static str, count: u32) -> Self {
         Self { name, count, window: seconds(900) }
+    }
+
+    pub const fn per_day(name: &'static str, count: u32) -> Self {
+        Self { name, count, window: days(1) }
     }
 
     pub fn of(self, tenant: TenantId, who: u128) -> Bucket {
@@ -115,22 +120,54 @@ impl Window {
     }
 }
 
+/// This process's counts, apart for each tenant and limit.
+#[derive(Default)]
+struct Windows {
+    groups: HashMap<(TenantId, &'static str), HashMap<(u128, u128), Window>>,
+    opened: usize,
+}
+
+impl Windows {
+    fn of(&mut self, Key { tenant, name, who, at }: Key, now: Timestamp) -> &mut Window {
+        if self.opened >= TIDY_EVERY {
+            self.tidy(now);
+        }
+        self.groups.entry((tenant, name)).or_default().entry((who, at)).or_insert_with(|| {
+            self.opened += 1;
+            Window::new(now)
+        })
+    }
+
+    /// The largest group makes room, and in it the lowest counts. So a flood of new addresses
+    /// pushes out only its own, and never another tenant's count of wrong guesses.
+    fn tidy(&mut self, now: Timestamp) {
+        self.opened = 0;
+        self.groups.retain(|_, group| {
+            group.retain(|_, window| now < window.ends && window.used + window.shared > 0);
+            group.shrink_to_fit();
+            !group.is_empty()
+        });
+        while self.groups.values().map(HashMap::len).sum::<usize>() + TIDY_EVERY > COUNTERS
+            && let Some(largest) = self.groups.values_mut().max_by_key(|group| group.len())
+        {
+            let mut counts: Vec<_> = largest.iter().map(|(key, window)| (window.used, *key)).collect();
+            counts.sort_unstable();
+            for (_, key) in &counts[..counts.len().div_ceil(4)] {
+                largest.remove(key);
+            }
+        }
+    }
+}
+
 pub struct Limiter {
     clock: Clock,
     redis: Option<Redis>,
-    windows: Cache<Key, Arc<Mutex<Window>>>,
+    windows: Mutex<Windows>,
 }
 
 impl Limiter {
     pub(crate) fn new(clock: Clock, redis: Option<Redis>) -> Self {
-        // By recency: the default policy would turn new counters away when the cache is full.
-        let policy = moka::policy::EvictionPolicy::lru();
-        let windows = Cache::builder()
-            .max_capacity(COUNTERS)
-            .eviction_policy(policy)
-            .time_to_idle(LONGEST_WINDOW)
-            .build();
-        Self { clock, redis, windows }
+        Self { clock, redis, windows: Mutex::default() }
     }
 
     /// Counts one request, unless the limit is reached.
@@ -154,9 +191,9 @@ impl Limiter {
             return Ok(());
         }
         let now = self.clock.now();
-        let window = self.windows.get_with(key, || Arc::new(Mutex::new(Window::new(now))));
         let redis = {
-            let mut window = window.lock();
+            let mut windows = self.windows.lock();
+            let window = windows.of(key, now);
             if now >= window.ends || window.used == 0 && window.shared == 0 {
                 *window = Window::new(now + limit.window);
             }
@@ -174,7 +211,8 @@ impl Limiter {
         };
 
         let drawn = Box::pin(draw(redis, bucket, amount * (limit.count / 500).clamp(1, 500), now)).await;
-        let mut window = window.lock();
+        let mut windows = self.windows.lock();
+        let window = windows.of(key, now);
         let admitted = match drawn {
             Some((got, shared, ends)) => {
                 (window.drawn, window.shared, window.ends) = (window.drawn + got, shared, ends);
@@ -209,4 +247,29 @@ async fn draw(
         .arg(want);
     let (got, shared, ends): (u32, u32, i64) = redis.query(&command).await.ok()?;
     Some((got, shared, Timestamp::from_micros(ends * 1000)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_flood_of_new_parties_is_bounded_and_pushes_out_no_count_that_matters() {
+        let (clock, guesses) = (Clock::default(), Limit::per_quarter_hour("guesses", 3));
+        let (acme, globex) = (TenantId::new(clock.now()), TenantId::new(clock.now()));
+        let limiter = Limiter::new(clock, None);
+        for bucket in [guesses.of(acme, 0), guesses.of(acme, 0), guesses.of(globex, 0)] {
+            limiter.count(bucket).await;
+        }
+        for who in 1..3 * COUNTERS as u128 / 2 {
+            limiter.count(guesses.of(acme, who)).await;
+        }
+        assert!(limiter.windows.lock().groups.values().map(HashMap::len).sum::<usize>() <= COUNTERS);
+        for (tenant, left) in [(acme, 1), (globex, 2)] {
+            for _ in 0..left {
+                assert_eq!(limiter.hit(guesses.of(tenant, 0)).await, Ok(()));
+            }
+            assert!(limiter.hit(guesses.of(tenant, 0)).await.is_err());
+        }
+    }
 }

@@ -7,7 +7,7 @@ use askama::Template;
 use lettre::message::{Mailbox, MultiPart};
 use lettre::transport::smtp::client::{Certificate, Tls, TlsParameters};
 use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
-use mcpward_domain::{Mail, MailId, seconds};
+use mcpward_domain::{Mail, MailId, TenantId, seconds};
 use mcpward_store::cross_tenant::QueuedMail;
 use rustls::pki_types::CertificateDer;
 use tokio::io::AsyncWriteExt;
@@ -101,23 +101,37 @@ impl Mailer {
 }
 
 impl Platform {
+    /// Tenants take turns, one mail each, so that one's invitations do not hold up another's reset.
     pub async fn send_due_mail(&self) -> Result<(), Fault> {
+        loop {
+            let tenants = self.store.cross_tenant().tenants_with_due_mail(self.now()).await?;
+            if tenants.is_empty() {
+                return Ok(());
+            }
+            for tenant in tenants {
+                self.send_next_mail(tenant).await?;
+            }
+        }
+    }
+
+    async fn send_next_mail(&self, tenant: Option<TenantId>) -> Result<(), Fault> {
         let outbox = self.store.cross_tenant();
         let retry_at =
             |attempts: i64| self.now() + seconds(BACKOFF.get(attempts as usize).copied().unwrap_or(60));
-        while let Some(QueuedMail { id, mail, attempts }) = outbox.claim_mail(self.now(), retry_at).await? {
-            match self.config.mailer.send(id, &mail).await {
-                Ok(()) => {}
-                Err(error) if attempts as usize > BACKOFF.len() => {
-                    tracing::error!(%id, %error, "a mail could not be sent, and is given up")
-                }
-                Err(error) => {
-                    tracing::warn!(%id, %error, attempts, "a mail could not be sent, and will be tried again");
-                    continue;
-                }
+        let Some(QueuedMail { id, mail, attempts }) = outbox.claim_mail(tenant, self.now(), retry_at).await?
+        else {
+            return Ok(());
+        };
+        match self.config.mailer.send(id, &mail).await {
+            Ok(()) => {}
+            Err(error) if attempts as usize > BACKOFF.len() => {
+                tracing::error!(%id, %error, "a mail could not be sent, and is given up")
             }
-            outbox.delete_mail(id).await?;
+            Err(error) => {
+                tracing::warn!(%id, %error, attempts, "a mail could not be sent, and will be tried again");
+                return Ok(());
+            }
         }
-        Ok(())
+        Ok(outbox.delete_mail(id).await?)
     }
 }

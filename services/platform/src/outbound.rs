@@ -188,6 +188,11 @@ impl Guard {
         Ok(url)
     }
 
+    /// The addresses of a host that may be reached. It makes no connection.
+    pub async fn addresses_of(&self, host: &str) -> Vec<IpAddr> {
+        self.resolver.addresses(host).await.unwrap_or_default()
+    }
+
     fn tls(&self) -> Result<Arc<ClientConfig>, Error> {
         (**self.tls).clone().map_err(|error| Error::from_cause(&error))
     }

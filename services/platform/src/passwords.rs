@@ -6,7 +6,8 @@ use std::sync::Arc;
 use argon2::Argon2;
 use argon2::password_hash::{PasswordHasher, PasswordVerifier, phc};
 use mcpward_domain::secret::Secret;
-use mcpward_domain::{Invalid, PasswordHash, TenantId};
+use mcpward_domain::{Invalid, PasswordHash, TenantId, leaves_room};
+use mcpward_store::Shares;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -20,6 +21,7 @@ const WAITING: usize = 256;
 
 pub struct Passwords {
     running: Arc<Semaphore>,
+    shares: Shares<TenantId>,
     waiting: Mutex<HashMap<TenantId, usize>>,
 }
 
@@ -30,7 +32,7 @@ struct Queued<'a>(&'a Passwords, TenantId);
 
 impl Default for Passwords {
     fn default() -> Self {
-        Self { running: Arc::new(Semaphore::new(AT_ONCE)), waiting: Mutex::default() }
+        Self { running: Arc::new(Semaphore::new(AT_ONCE)), shares: Shares::new(1), waiting: Mutex::default() }
     }
 }
 
@@ -47,13 +49,14 @@ impl Passwords {
     pub async fn turn(&self, tenant: TenantId) -> Result<Turn, Fault> {
         let _queued = {
             let mut waiting = self.waiting.lock();
-            if waiting.get(&tenant) >= Some(&WAITING_PER_TENANT) || waiting.values().sum::<usize>() >= WAITING
-            {
+            let own = waiting.get(&tenant).copied().unwrap_or(0);
+            if own >= WAITING_PER_TENANT || !leaves_room(1, own, waiting.values().sum(), WAITING) {
                 return Err(Fault::Busy);
             }
             *waiting.entry(tenant).or_default() += 1;
             Queued(self, tenant)
         };
+        let _first_in_line = self.shares.take(tenant).await;
         self.running
             .clone()
             .acquire_owned()

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mcpward_domain::secret::Hash;
-use mcpward_domain::{Clock, ProviderId, TenantId, Timestamp, UserId, seconds};
+use mcpward_domain::{Clock, ProviderId, SignInMethod, TenantId, Timestamp, UserId, seconds};
 use moka::sync::Cache;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -40,6 +40,14 @@ pub struct Proof {
 
 impl Proof {
     pub const PASSWORD: Self = Self { provider: None, second_step: false };
+
+    pub fn method(self) -> SignInMethod {
+        match self {
+            Self { provider: Some(_), .. } => SignInMethod::Provider,
+            Self { second_step: true, .. } => SignInMethod::PasswordAndSecondStep,
+            Self { second_step: false, .. } => SignInMethod::Password,
+        }
+    }
 }
 
 type OfUser = Arc<Mutex<HashMap<Hash, Session>>>;

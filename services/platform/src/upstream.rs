@@ -4,8 +4,11 @@ use std::collections::BTreeMap;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use mcpward_domain::crypto::{DataKey, Sealed};
+use mcpward_domain::redaction::Secrets;
 use mcpward_domain::secret::Secret;
-use mcpward_domain::{Invalid, Server, ServerId, TenantId, Timestamp, UserId, one_line, seconds};
+use mcpward_domain::{
+    ConnectionId, Invalid, Server, ServerId, TenantId, Timestamp, UserId, one_line, seconds,
+};
 use moka::sync::Cache;
 use secrecy::ExposeSecret;
 use serde_json::{Value, json};
@@ -23,16 +26,22 @@ pub struct Upstream {
     /// The path and query.
     pub target: Uri,
     pub headers: HeaderMap,
+    /// What the URL and the headers may hold.
+    pub secrets: Secrets,
 }
 
 impl Upstream {
-    pub(crate) fn of(key: &DataKey, server: &Server) -> Result<Self, Fault> {
+    pub fn of(key: &DataKey, server: &Server) -> Result<Self, Fault> {
         let url =
             Url::parse(server.spec.upstream_url.as_deref().unwrap_or_default()).map_err(Fault::internal)?;
+        let (headers, mut secrets) = (shared_headers(key, server)?, Secrets::default());
+        secrets.add_url(url.as_str());
+        headers.values().filter_map(|value| value.to_str().ok()).for_each(|value| secrets.add(value));
         Ok(Self {
             host: url[Position::BeforeHost..Position::AfterPort].parse().map_err(Fault::internal)?,
             target: url[Position::BeforePath..].parse().map_err(Fault::internal)?,
-            headers: shared_headers(key, server)?,
+            headers,
+            secrets,
             url,
         })
     }
@@ -64,6 +73,7 @@ pub fn sign_identity(
 /// A connection's credential, ready to send.
 #[derive(Clone)]
 pub struct Credential {
+    pub connection: ConnectionId,
     pub header: (HeaderName, HeaderValue),
     pub version: i64,
     pub renew_at: Option<Timestamp>,
@@ -71,7 +81,7 @@ pub struct Credential {
 
 type Holder = (TenantId, ServerId, Option<UserId>);
 
-/// Credentials in use, each with the tenant's revision when it was read.
+/// Credentials in use, each with the tenant's generation when it was read.
 pub struct Credentials(Cache<Holder, (i64, Credential)>);
 
 impl Default for Credentials {
@@ -84,12 +94,12 @@ impl Credentials {
     pub fn get(&self, tenant: &TenantView, server: ServerId, user: Option<UserId>) -> Option<Credential> {
         self.0
             .get(&(tenant.id(), server, user))
-            .filter(|(revision, _)| *revision >= tenant.revision)
+            .filter(|(generation, _)| *generation >= tenant.generation)
             .map(|(_, credential)| credential)
     }
 
     pub fn put(&self, tenant: &TenantView, server: ServerId, user: Option<UserId>, credential: Credential) {
-        self.0.insert((tenant.id(), server, user), (tenant.revision, credential));
+        self.0.insert((tenant.id(), server, user), (tenant.generation, credential));
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use actix_web::HttpRequest;
 use actix_web::http::header;
-use mcpward_domain::{Call, FailedAttempt, TenantId, Timestamp, one_line};
+use mcpward_domain::{Call, FailedAttempt, TenantId, Timestamp, leaves_room, one_line};
 use mcpward_store::cross_tenant::Usage;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -17,8 +17,9 @@ use crate::web::{header_text, source};
 
 /// With the write itself, under the one second of records that a crash may lose.
 const WRITE_EVERY: Duration = Duration::from_millis(500);
-/// Past this many unwritten records the gateway refuses calls, rather than serve them off the record.
-const MOST_QUEUED: usize = 200_000;
+/// Past a tenant's share of this many unwritten records, the gateway refuses its calls rather than
+/// serve them off the record.
+const MOST_QUEUED: usize = 400_000;
 /// `last_used_at` is exact to this many seconds.
 const USE_PRECISION: i64 = 60;
 
@@ -27,21 +28,40 @@ const ATTEMPTS_PER_WRITE: usize = 20;
 
 #[derive(Default)]
 pub struct UsageLog {
-    queue: Mutex<Usage>,
+    queue: Mutex<Queue>,
     attempts: Mutex<HashMap<TenantId, Vec<FailedAttempt>>>,
+}
+
+#[derive(Default)]
+struct Queue {
+    usage: Usage,
+    calls_of: foldhash::HashMap<TenantId, usize>,
+}
+
+impl Queue {
+    fn push(&mut self, record: (TenantId, Call, bool)) {
+        *self.calls_of.entry(record.0).or_default() += 1;
+        self.usage.calls.push(record);
+    }
 }
 
 impl UsageLog {
     pub fn queued(&self) -> usize {
-        self.queue.lock().calls.len()
+        self.queue.lock().usage.calls.len()
     }
 
-    pub fn is_full(&self) -> bool {
-        self.queued() >= MOST_QUEUED
+    pub fn is_full_for(&self, tenant: TenantId) -> bool {
+        let queue = self.queue.lock();
+        !leaves_room(
+            1,
+            queue.calls_of.get(&tenant).copied().unwrap_or(0),
+            queue.usage.calls.len(),
+            MOST_QUEUED,
+        )
     }
 
     pub fn record(&self, tenant: TenantId, call: Call, tool_in_catalog: bool) {
-        self.queue.lock().calls.push((tenant, call, tool_in_catalog));
+        self.queue.lock().push((tenant, call, tool_in_catalog));
     }
 
     pub(crate) fn note_use(&self, tenant: TenantId, caller: &Caller, now: Timestamp) {
@@ -49,7 +69,7 @@ impl UsageLog {
         let last = caller.use_noted.load(Ordering::Relaxed).max(pat.last_used_at.map_or(0, Timestamp::unix));
         if now.unix() - last >= USE_PRECISION {
             caller.use_noted.store(now.unix(), Ordering::Relaxed);
-            self.queue.lock().pats_used.push((tenant, pat.id, now));
+            self.queue.lock().usage.pats_used.push((tenant, pat.id, now));
         }
     }
 }
@@ -97,7 +117,7 @@ impl Platform {
                 tracing::warn!(%error, "failed attempts were not recorded");
             }
         }
-        let mut batch = std::mem::take(&mut *self.usage.queue.lock());
+        let mut batch = std::mem::take(&mut *self.usage.queue.lock()).usage;
         if batch.calls.is_empty() && batch.pats_used.is_empty() {
             return true;
         }
@@ -107,9 +127,8 @@ impl Platform {
             Err(error) => {
                 tracing::warn!(%error, calls = batch.calls.len(), "call records wait for the database");
                 let mut queue = self.usage.queue.lock();
-                batch.calls.append(&mut queue.calls);
-                batch.pats_used.append(&mut queue.pats_used);
-                *queue = batch;
+                batch.calls.into_iter().for_each(|record| queue.push(record));
+                queue.usage.pats_used.append(&mut batch.pats_used);
                 false
             }
         }

@@ -7,7 +7,7 @@ use mcpward_domain::access::{Action, Guarded};
 use mcpward_domain::crypto::DataKey;
 use mcpward_domain::urls::{BaseUrl, ResourceKey};
 use mcpward_domain::*;
-use mcpward_store::{Revision, TenantRow, TenantStore};
+use mcpward_store::{Generation, TenantRow, TenantStore};
 use tokio::sync::OnceCell;
 
 use crate::keys::KeyRing;
@@ -25,8 +25,11 @@ pub struct TenantView {
     /// For URLs that this tenant's admins set.
     pub guard: Arc<Guard>,
     pub providers: Vec<Provider>,
+    /// As the database counts, for comparing under a transaction's lock.
     pub revision: i64,
-    latest: Arc<Revision>,
+    /// As this process counts. What was cached for an earlier generation is outdated.
+    pub generation: i64,
+    last_change: Arc<Generation>,
     base_url: BaseUrl,
     /// Ordered by id.
     servers: Vec<Arc<ServerView>>,
@@ -55,7 +58,7 @@ pub struct Catalog {
 impl TenantView {
     /// The tenant's row is read first, so the rest is at least as new as its revision.
     pub(crate) async fn load(platform: &Platform, id: TenantId) -> Result<Option<Self>, Fault> {
-        let store = platform.store.tenant(id);
+        let (store, generation) = (platform.store.tenant(id), platform.store.generation());
         let Some(TenantRow { tenant, key, revision }) = store.tenant_row().await? else { return Ok(None) };
         let keys = KeyRing::open(store.all().await?, &key)?;
         let mut hosts: HashMap<_, _> =
@@ -87,7 +90,7 @@ impl TenantView {
         Ok(Some(Self {
             issuer: base_url.issuer(&tenant.slug, host.as_ref()),
             guard: platform.outbound.for_tenant(&tenant.slug),
-            latest: platform.store.revision_of(id),
+            last_change: platform.store.last_change_of(id),
             by_slug: servers
                 .iter()
                 .zip(0..)
@@ -105,6 +108,7 @@ impl TenantView {
             providers,
             host,
             revision,
+            generation,
             base_url,
             servers,
         }))
@@ -119,12 +123,12 @@ impl TenantView {
     }
 
     pub fn is_current(&self) -> bool {
-        self.latest.latest() <= self.revision
+        self.last_change.latest() <= self.generation
     }
 
     /// Resolves once the tenant has changed.
     pub async fn outdated(&self) {
-        self.latest.passes(self.revision).await;
+        self.last_change.passes(self.generation).await;
     }
 
     /// Where this tenant's pages are served.
@@ -244,12 +248,12 @@ impl Catalog {
     /// The action of calling `name`. Some upstreams match names loosely, so a known tool in
     /// another letter case is refused, as it could slip past a rule about that tool.
     pub fn call<'a>(&'a self, name: &'a str) -> Action<'a> {
-        let fold = |name: &str| name.to_uppercase().to_lowercase();
         match self.tool(name) {
             Some(tool) => Action::Call(name, Some(tool)),
             None => {
-                let folded = fold(name);
-                if self.tools().any(|tool| tool.present && fold(tool.name()) == folded) {
+                let folded = fold_case(name);
+                let counts = |tool: &&Tool| tool.present || !tool.enabled || tool.level_override.is_some();
+                if self.tools().filter(counts).any(|tool| fold_case(tool.name()) == folded) {
                     Action::CallLookalike
                 } else {
                     Action::Call(name, None)

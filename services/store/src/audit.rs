@@ -6,7 +6,8 @@ use std::str::FromStr;
 
 use mcpward_domain::crypto::{DataKey, Purpose, same};
 use mcpward_domain::{AuditEvent, Author, Change, Delivery, DeliveryId, DeliveryStatus, EventId, Webhook};
-use sea_orm::{ColumnTrait, EntityTrait, QueryOrder, QuerySelect, Set, TryIntoModel};
+use sea_orm::sea_query::{Expr, ExprTrait};
+use sea_orm::{ColumnTrait, EntityTrait, QueryOrder, QuerySelect, QueryTrait, Set, TryIntoModel};
 use serde_json::json;
 
 use crate::entities::{audit_events, tenants};
@@ -25,6 +26,8 @@ pub enum ChainFault {
     Altered(i64),
     #[error("event {0} is missing")]
     Missing(i64),
+    #[error("event {0} lies outside the chain, so mcpward did not write it")]
+    Stray(i64),
     #[error("the head was altered, so events may have been cut off; {0} are left")]
     Head(i64),
 }
@@ -100,7 +103,7 @@ pub async fn append(
         let mut row = event.to_row(tx.tenant_id());
         head = head.next(tx.key(), &row.clone().try_into_model()?);
         row.hash = Set(head.hash.clone());
-        audit_events::Entity::insert(row).exec_without_returning(&tx.writer()).await?;
+        audit_events::Entity::insert(row).exec_without_returning(tx.writer()).await?;
 
         for webhook in webhooks.iter().filter(|webhook| webhook.wants(change.action)) {
             tx.add(&Delivery {
@@ -125,7 +128,7 @@ impl TenantStore {
         kept: Option<&ChainHead>,
     ) -> Result<Result<ChainHead, ChainFault>> {
         let row =
-            tenants::Entity::find_by_id(self.tenant.0).one(&self.reader()).await?.ok_or(Error::TenantGone)?;
+            tenants::Entity::living_by_id(self.tenant).one(self.reader()).await?.ok_or(Error::TenantGone)?;
         let (end, seal) = (
             ChainHead { sequence: row.audit_sequence, hash: row.audit_hash.clone() },
             row.audit_seal.clone(),
@@ -137,7 +140,7 @@ impl TenantStore {
             let rest = audit_events::Column::Sequence.between(head.sequence + 1, end.sequence);
             let batch =
                 self.select::<AuditEvent>(rest).order_by_asc(audit_events::Column::Sequence).limit(1000);
-            let rows = batch.all(&self.reader()).await?;
+            let rows = batch.all(self.reader()).await?;
             if rows.is_empty() {
                 return Ok(Err(ChainFault::Missing(head.sequence + 1)));
             }
@@ -152,6 +155,14 @@ impl TenantStore {
                     return Ok(Err(ChainFault::Altered(head.sequence)));
                 }
             }
+        }
+        // One statement reads the head and the rows, so an event that was added meanwhile is no stray.
+        let last =
+            tenants::Entity::living_by_id(self.tenant).select_only().column(tenants::Column::AuditSequence);
+        let beyond = Expr::col(audit_events::Column::Sequence).gt(Expr::from(last.into_query()));
+        let strays = self.select::<AuditEvent>(beyond.or(audit_events::Column::Sequence.lt(1)));
+        if let Some(stray) = strays.one(self.reader()).await?.filter(|_| same(head.seal(&key), &seal)) {
+            return Ok(Err(ChainFault::Stray(stray.sequence)));
         }
         Ok(match kept {
             _ if !same(head.seal(&key), seal) => Err(ChainFault::Head(head.sequence)),

@@ -61,14 +61,14 @@ stored! {
 stored! {
     String, |this| word(this), |sql| serde_json::from_value(Value::String(sql)).map_err(corrupt);
     Slug, Name, Email, HostName, HttpUrl, Subject, PasswordHash, Challenge, Role, Level, Effect, Algorithm,
-    ClientKind, PatFormat, ActorKind, Outcome, DeliveryStatus
+    ClientKind, PatFormat, ActorKind, Outcome, DeliveryStatus, SignInMethod
 }
 
 stored! {
     String, |this| to_json(this), |sql| from_json(&sql);
     Value, Settings, Quotas, ServerSpec, Definition, Review, Scopes, ClientMetadata, ClientPolicy, DeviceState,
     Vec<ClientSecret>, Vec<Audience>, Vec<Pattern>, Vec<Network>, Vec<Listed>, Vec<Attempt>, Vec<Hash>,
-    ProviderSpec, UpstreamClientDetails
+    ProviderSpec, UpstreamClientDetails, AccessSummary
 }
 
 fn word(value: &impl Serialize) -> String {

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+
 use std::time::Duration;
 
 use mcpward_domain::crypto::{DataKey, MasterKey, Sealed};
@@ -11,18 +11,15 @@ use mcpward_migrations::{Migrator, MigratorTrait};
 use sea_orm::sqlx::postgres::PgConnectOptions;
 use sea_orm::sqlx::sqlite::{SqliteJournalMode, SqliteSynchronous};
 use sea_orm::{
-    ColumnTrait, ConnectOptions, ConnectionTrait, Database, DatabaseConnection, DatabaseTransaction,
-    DbBackend, EntityTrait, QueryFilter, Set, SqliteTransactionMode, Statement, TransactionOptions,
-    TransactionTrait,
+    ColumnTrait, ConnectOptions, ConnectionTrait, DatabaseConnection, DbBackend, EntityTrait, QueryFilter,
+    Set, Statement,
 };
 
+use crate::database::{Database, PATIENCE, begin};
 use crate::entities::singleton;
 use crate::group_commit::GroupCommit;
 use crate::revisions::Revisions;
-use crate::{Error, Result, Revision, TenantStore};
-
-/// How long a statement waits for a free connection, or for another process's SQLite lock.
-const PATIENCE: Duration = Duration::from_secs(5);
+use crate::{Error, Generation, Result, TenantStore};
 
 #[derive(Clone)]
 pub enum Location {
@@ -40,10 +37,10 @@ pub struct Store(pub(crate) Arc<Shared>);
 
 pub struct Shared {
     /// Apart from `writes`, so that a transaction can never wait for a connection that another holds.
-    pub reads: DatabaseConnection,
-    pub writes: DatabaseConnection,
+    pub reads: Database,
+    pub writes: Database,
     /// For the revision poll, which no amount of traffic may delay.
-    pub watch: DatabaseConnection,
+    pub watch: Database,
     pub master_key: MasterKey,
     pub installation_key: DataKey,
     pub clock: Clock,
@@ -57,11 +54,11 @@ impl Store {
         // SQLite has one writer; queueing for the connection is fairer than retrying on its lock.
         let (readers, writers) = if matches!(location, Location::Sqlite(_)) { (4, 1) } else { (8, 8) };
         let writes = connect(location, writers).await?;
-        let installation = prepare(&writes, &master_key).await?;
+        let installation = prepare(&writes.connections(), &master_key).await?;
         let installation_key = master_key.open_installation_key(&Sealed(installation.wrapped_key))?;
         let (reads, watch) = (connect(location, readers).await?, connect(location, 1).await?);
         let (revisions, group_commit) = (Revisions::default(), GroupCommit::new());
-        revisions.polled.store(installation.revision, Ordering::SeqCst);
+        revisions.start_at(&watch).await?;
         Ok(Self(Arc::new(Shared {
             reads,
             writes,
@@ -75,7 +72,8 @@ impl Store {
     }
 
     pub fn tenant(&self, tenant: TenantId) -> TenantStore {
-        TenantStore { store: self.clone(), tenant, tx: None }
+        let (reads, writes) = (self.0.reads.for_tenant(tenant), self.0.writes.for_tenant(tenant));
+        TenantStore { store: self.clone(), tenant, reads, writes, tx: None }
     }
 
     /// For what belongs to no tenant.
@@ -83,13 +81,21 @@ impl Store {
         &self.0.installation_key
     }
 
-    pub fn revision_of(&self, tenant: TenantId) -> Arc<Revision> {
+    /// The [generation](Self::generation) in which this tenant last changed.
+    pub fn last_change_of(&self, tenant: TenantId) -> Arc<Generation> {
         self.0.revisions.of(tenant)
     }
 
-    /// Rises whenever this process hears of a change in any tenant.
-    pub fn changes_heard(&self) -> i64 {
-        self.0.revisions.changes.load(Ordering::SeqCst)
+    /// Rises whenever this process hears of a change in any tenant. What is read afterwards is at least that new.
+    pub fn generation(&self) -> i64 {
+        self.0.revisions.generation()
+    }
+
+    /// For when the database has stopped answering: new connections may work where the open ones do not.
+    pub async fn reconnect(&self) {
+        for pool in [&self.0.watch, &self.0.reads, &self.0.writes] {
+            pool.renew().await;
+        }
     }
 
     /// Writes a consistent copy of an SQLite database into an empty file, while others go on using it.
@@ -127,14 +133,14 @@ impl Store {
 
     pub async fn close(&self) {
         for pool in [&self.0.reads, &self.0.watch, &self.0.writes] {
-            if let Err(error) = pool.close_by_ref().await {
+            if let Err(error) = pool.connections().close().await {
                 tracing::warn!(%error, "closing the database failed");
             }
         }
     }
 }
 
-async fn connect(location: &Location, connections: u32) -> Result<DatabaseConnection> {
+async fn connect(location: &Location, connections: u32) -> Result<Database> {
     let mut options = match location {
         Location::Postgres { url, roots } => {
             // The library's own error would quote the URL, password and all.
@@ -166,31 +172,29 @@ async fn connect(location: &Location, connections: u32) -> Result<DatabaseConnec
             options
         }
     };
+    // The poll cannot wait for a connection that is replaced only for its age.
+    if connections == 1 {
+        options.max_lifetime(None);
+    }
     options.max_connections(connections).acquire_timeout(PATIENCE).sqlx_logging(false);
     // Turning a new SQLite file to WAL takes a lock for which SQLite does not wait.
     for _ in 0..100 {
-        match Database::connect(options.clone()).await {
+        match sea_orm::Database::connect(options.clone()).await {
             Err(error) if error.to_string().contains("database is locked") => {
                 tokio::time::sleep(PATIENCE / 100).await
             }
-            result => return Ok(result?),
+            result => return Ok(Database::new(result?, options)),
         }
     }
     Err(Error::Database("another process keeps the database locked".into()))
-}
-
-/// SQLite takes its write lock at once: upgrading to it later fails instead of waiting.
-pub async fn begin(database: &DatabaseConnection) -> Result<DatabaseTransaction> {
-    let mode = Some(SqliteTransactionMode::Immediate);
-    Ok(database
-        .begin_with_options(TransactionOptions { sqlite_transaction_mode: mode, ..Default::default() })
-        .await?)
 }
 
 /// Migrates and checks the master key in one transaction, so that a refusal changes nothing.
 async fn prepare(database: &DatabaseConnection, master_key: &MasterKey) -> Result<singleton::Model> {
     let tx = begin(database).await?;
     if tx.get_database_backend() == DbBackend::Postgres {
+        // If this host dies, the others must still be able to start.
+        tx.execute_unprepared("SET LOCAL idle_in_transaction_session_timeout = '10s'").await?;
         tx.execute_unprepared("SELECT pg_advisory_xact_lock(hashtext('mcpward migrations'))").await?;
     }
     let known: Vec<_> = Migrator::migrations().iter().map(|migration| migration.name().to_owned()).collect();

@@ -2,11 +2,12 @@
 //! PostgreSQL does that by itself.
 
 use parking_lot::Mutex;
-use sea_orm::{ConnectionTrait, DatabaseTransaction, Statement};
+use sea_orm::{ConnectionTrait, Statement};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use crate::{Error, Result, Store, connect};
+use crate::database::Database;
+use crate::{Error, Result, Store};
 
 /// Any other write, such as a revocation, waits for one group at most.
 const LARGEST_GROUP: usize = 256;
@@ -53,7 +54,7 @@ impl Store {
 /// A group is whatever has gathered by the time that the writer is free.
 async fn write_groups(store: Store) {
     loop {
-        let tx = connect::begin(&store.0.writes).await;
+        let tx = store.0.writes.begin().await;
         let (group, is_last) = store.0.group_commit.next_group();
         let (statements, answers): (Vec<_>, Vec<_>) =
             group.into_iter().filter(|(_, answer)| !answer.is_closed()).unzip();
@@ -67,7 +68,7 @@ async fn write_groups(store: Store) {
     }
 }
 
-async fn commit(tx: DatabaseTransaction, statements: Vec<Statement>) -> Result<Vec<u64>> {
+async fn commit(tx: Database, statements: Vec<Statement>) -> Result<Vec<u64>> {
     let mut counts = Vec::with_capacity(statements.len());
     for statement in statements {
         counts.push(tx.execute_raw(statement).await?.rows_affected());

@@ -5,12 +5,14 @@ mod audit;
 mod column;
 mod connect;
 pub mod cross_tenant;
+mod database;
 mod entities;
 mod group_commit;
 mod page;
 mod queries;
 mod record;
 mod revisions;
+mod shares;
 mod tenant_store;
 mod transaction;
 
@@ -19,8 +21,9 @@ pub use connect::{Location, Store};
 pub use page::{Page, PageRequest};
 pub use queries::*;
 pub use record::{Keyed, Record};
-pub use revisions::Revision;
+pub use revisions::Generation;
 use sea_orm::{DbErr, SqlErr};
+pub use shares::{Share, Shares};
 pub use tenant_store::{TenantRow, TenantStore};
 pub use transaction::{Audited, Tx};
 
@@ -30,6 +33,8 @@ pub enum Error {
     Database(String),
     #[error("a unique value is taken")]
     Duplicate,
+    #[error("the limit of {0} mails that wait to be sent is reached")]
+    OutboxFull(u32),
     #[error("the tenant no longer exists")]
     TenantGone,
     #[error("a stored value cannot be read: {0}")]

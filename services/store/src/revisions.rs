@@ -1,31 +1,40 @@
 //! How a change reaches every cache.
 //!
-//! A transaction that outdates cached data takes the next number from one counter and stamps its
-//! tenant with it. The counter's row stays locked until the commit, so numbers become visible in
+//! A transaction that outdates cached data takes the next revision from one counter and stamps its
+//! tenant with it. The counter's row stays locked until the commit, so revisions become visible in
 //! order, and a process that polls for "above the last I saw" misses none.
+//!
+//! After a failover or a restore, the database may have lost revisions and given their numbers out
+//! again. So each also leaves a random mark, and a process that misses one that it has seen forgets
+//! everything. For the same reason caches count in generations, which are a process's own.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use mcpward_domain::TenantId;
+use mcpward_domain::crypto::random;
 use parking_lot::Mutex;
 use sea_orm::sea_query::{Expr, ExprTrait, OnConflict};
-use sea_orm::{DatabaseTransaction, EntityTrait, Set};
+use sea_orm::{ColumnTrait, ConnectionTrait, DbBackend, EntityTrait, QueryFilter, Set, Statement};
 use tokio::sync::Notify;
 
-use crate::Result;
 use crate::column::corrupt;
-use crate::entities::{revisions, singleton};
+use crate::database::Database;
+use crate::entities::{revision_marks, revisions, singleton};
+use crate::{Error, Result};
 
-/// The latest revision of one tenant that this process has heard of.
-#[derive(Debug, Default)]
-pub struct Revision {
+/// A process that falls further behind than this forgets everything too.
+const MARKS_KEPT: i64 = 4096;
+
+/// The generation in which this process last heard of a change in one tenant.
+#[derive(Debug)]
+pub struct Generation {
     latest: AtomicI64,
     moved: Notify,
 }
 
-impl Revision {
+impl Generation {
     pub fn latest(&self) -> i64 {
         self.latest.load(Ordering::SeqCst)
     }
@@ -40,33 +49,128 @@ impl Revision {
             moved.await;
         }
     }
+
+    fn advance(&self, to: i64) {
+        self.latest.fetch_max(to, Ordering::SeqCst);
+        self.moved.notify_waiters();
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Stamp {
+    pub revision: i64,
+    mark: i64,
+}
+
+/// What the database said at one poll.
+#[derive(Debug, Clone, Default)]
+struct History {
+    revision: i64,
+    /// The latest last.
+    stamps: Vec<Stamp>,
+    /// Differs after any failover, even one that lost only rows which take no revision, such as a new token.
+    server: String,
 }
 
 #[derive(Debug, Default)]
 pub struct Revisions {
-    tenants: Mutex<HashMap<TenantId, Arc<Revision>>>,
-    /// Counts the changes heard of in any tenant.
-    pub changes: AtomicI64,
-    /// Where the next poll starts.
-    pub polled: AtomicI64,
+    generation: AtomicI64,
+    /// With the generation in which everything was last forgotten.
+    tenants: Mutex<(HashMap<TenantId, Arc<Generation>>, i64)>,
+    polled: Mutex<History>,
+    /// This process's commits since the last poll.
+    own: Mutex<Vec<Stamp>>,
 }
 
 impl Revisions {
-    pub fn of(&self, tenant: TenantId) -> Arc<Revision> {
-        self.tenants.lock().entry(tenant).or_default().clone()
+    pub fn generation(&self) -> i64 {
+        self.generation.load(Ordering::SeqCst)
     }
 
-    pub fn advance(&self, tenant: TenantId, to: i64) {
-        let revision = self.of(tenant);
-        if revision.latest.fetch_max(to, Ordering::SeqCst) < to {
-            self.changes.fetch_add(1, Ordering::SeqCst);
-            revision.moved.notify_waiters();
+    pub fn of(&self, tenant: TenantId) -> Arc<Generation> {
+        let (tenants, forgotten) = &mut *self.tenants.lock();
+        let new = || Arc::new(Generation { latest: (*forgotten).into(), moved: Notify::new() });
+        tenants.entry(tenant).or_insert_with(new).clone()
+    }
+
+    pub fn committed(&self, tenant: TenantId, stamp: Stamp) {
+        self.outdate(tenant);
+        self.own.lock().push(stamp);
+    }
+
+    fn outdate(&self, tenant: TenantId) {
+        self.of(tenant).advance(self.generation.fetch_add(1, Ordering::SeqCst) + 1);
+    }
+
+    fn outdate_all(&self) {
+        let (tenants, forgotten) = &mut *self.tenants.lock();
+        *forgotten = self.generation.fetch_add(1, Ordering::SeqCst) + 1;
+        tenants.values().for_each(|tenant| tenant.advance(*forgotten));
+    }
+
+    pub async fn start_at(&self, database: &Database) -> Result<()> {
+        *self.polled.lock() = History::since(database, i64::MAX).await?;
+        Ok(())
+    }
+
+    /// Learns what other processes have changed. One poll runs at a time.
+    pub async fn poll(&self, database: &Database) -> Result<()> {
+        let (last, own) = (self.polled.lock().clone(), self.own.lock().clone());
+        let seen = || own.iter().chain(last.stamps.last());
+        let now =
+            History::since(database, seen().map(|stamp| stamp.revision).min().unwrap_or(i64::MAX)).await?;
+
+        if now.server != last.server
+            || now.revision < last.revision
+            || !seen().all(|stamp| now.stamps.contains(stamp))
+        {
+            tracing::warn!("the database may not have all that it had, so every cache is emptied");
+            self.outdate_all();
+        } else if now.revision > last.revision {
+            let newer = revisions::Entity::find().filter(revisions::Column::Revision.gt(last.revision));
+            for row in newer.all(database).await? {
+                if own.iter().all(|stamp| stamp.revision != row.revision) {
+                    self.outdate(TenantId(row.tenant_id));
+                }
+            }
         }
+        self.own.lock().retain(|stamp| !own.contains(stamp));
+        *self.polled.lock() = now;
+        Ok(())
     }
 }
 
-/// Takes the next number for `tenant`. Call it last in a transaction, as it makes all others wait.
-pub async fn stamp(tx: &DatabaseTransaction, tenant: TenantId) -> Result<i64> {
+impl History {
+    /// The stamps from `revision` on, and in any case the latest.
+    async fn since(database: &Database, revision: i64) -> Result<Self> {
+        let backend = database.get_database_backend();
+        let (least, server) = match backend {
+            DbBackend::Postgres => ("least", "pg_postmaster_start_time()::text, pg_is_in_recovery()"),
+            _ => ("min", "'', FALSE"),
+        };
+        let sql = format!(
+            "SELECT i.revision, m.revision, m.mark, {server} FROM installation i
+             LEFT JOIN revision_marks m ON m.revision BETWEEN {least}($1, i.revision) AND i.revision
+             ORDER BY m.revision"
+        );
+        let mut history = None;
+        for row in
+            database.query_all_raw(Statement::from_sql_and_values(backend, sql, [revision.into()])).await?
+        {
+            let (revision, stamped, mark, server, is_standby): (_, Option<_>, Option<_>, _, bool) =
+                row.try_get_many_by_index()?;
+            if is_standby {
+                return Err(Error::Database("it is a standby, which may lag behind any revocation".into()));
+            }
+            let history = history.get_or_insert(Self { revision, stamps: Vec::new(), server });
+            history.stamps.extend(stamped.zip(mark).map(|(revision, mark)| Stamp { revision, mark }));
+        }
+        history.ok_or_else(|| corrupt("the installation row is missing"))
+    }
+}
+
+/// Takes the next revision for `tenant`. Call it last in a transaction, as it makes all others wait.
+pub async fn stamp(tx: &Database, tenant: TenantId) -> Result<Stamp> {
     let counter = singleton::Entity::update_many()
         .col_expr(singleton::Column::Revision, Expr::col(singleton::Column::Revision).add(1))
         .exec_with_returning(tx)
@@ -80,5 +184,16 @@ pub async fn stamp(tx: &DatabaseTransaction, tenant: TenantId) -> Result<i64> {
         )
         .exec_without_returning(tx)
         .await?;
-    Ok(revision)
+
+    use revision_marks::{ActiveModel, Column, Entity};
+    let mark = i64::from_be_bytes(random());
+    Entity::insert(ActiveModel {
+        slot: Set(revision % MARKS_KEPT),
+        revision: Set(revision),
+        mark: Set(mark),
+    })
+    .on_conflict(OnConflict::column(Column::Slot).update_columns([Column::Revision, Column::Mark]).to_owned())
+    .exec_without_returning(tx)
+    .await?;
+    Ok(Stamp { revision, mark })
 }

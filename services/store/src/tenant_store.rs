@@ -4,17 +4,20 @@ use mcpward_domain::crypto::{DataKey, Sealed};
 use mcpward_domain::{Tenant, TenantId};
 use sea_orm::sea_query::{Expr, ExprTrait, IntoCondition};
 use sea_orm::{
-    ColumnTrait, Condition, DatabaseExecutor, DatabaseTransaction, DeleteMany, EntityTrait, Order,
-    QueryFilter, QueryOrder, QuerySelect, Select, UpdateMany,
+    ColumnTrait, Condition, DeleteMany, EntityTrait, Order, QueryFilter, QueryOrder, QuerySelect, Select,
+    UpdateMany,
 };
 
+use crate::database::Database;
 use crate::entities::tenants;
 use crate::{Keyed, Page, PageRequest, Record, Result, Store};
 
 pub struct TenantStore {
     pub(crate) store: Store,
     pub(crate) tenant: TenantId,
-    pub(crate) tx: Option<DatabaseTransaction>,
+    pub(crate) reads: Database,
+    pub(crate) writes: Database,
+    pub(crate) tx: Option<Database>,
 }
 
 /// A tenant with its key, as of one revision.
@@ -30,7 +33,7 @@ impl TenantStore {
     }
 
     pub async fn tenant_row(&self) -> Result<Option<TenantRow>> {
-        let row = tenants::Entity::find_by_id(self.tenant.0).one(&self.reader()).await?;
+        let row = tenants::Entity::living_by_id(self.tenant).one(self.reader()).await?;
         row.map(|row| self.open_row(row)).transpose()
     }
 
@@ -62,12 +65,12 @@ impl TenantStore {
         Ok(TenantRow { key, revision: row.revision, tenant: row.tenant()? })
     }
 
-    pub(crate) fn reader(&self) -> DatabaseExecutor<'_> {
-        self.tx.as_ref().map_or_else(|| (&self.store.0.reads).into(), Into::into)
+    pub(crate) fn reader(&self) -> &Database {
+        self.tx.as_ref().unwrap_or(&self.reads)
     }
 
-    pub(crate) fn writer(&self) -> DatabaseExecutor<'_> {
-        self.tx.as_ref().map_or_else(|| (&self.store.0.writes).into(), Into::into)
+    pub(crate) fn writer(&self) -> &Database {
+        self.tx.as_ref().unwrap_or(&self.writes)
     }
 
     pub(crate) fn select<R: Record>(&self, filter: impl IntoCondition) -> Select<R::Entity> {
@@ -83,11 +86,11 @@ impl TenantStore {
     }
 
     pub(crate) async fn fetch<R: Record>(&self, select: Select<R::Entity>) -> Result<Vec<R>> {
-        select.all(&self.reader()).await?.into_iter().map(R::from_row).collect()
+        select.all(self.reader()).await?.into_iter().map(R::from_row).collect()
     }
 
     pub(crate) async fn one<R: Record>(&self, filter: impl IntoCondition) -> Result<Option<R>> {
-        self.select::<R>(filter).one(&self.reader()).await?.map(R::from_row).transpose()
+        self.select::<R>(filter).one(self.reader()).await?.map(R::from_row).transpose()
     }
 
     pub(crate) async fn many<R: Keyed>(&self, filter: impl IntoCondition) -> Result<Vec<R>> {
@@ -96,7 +99,7 @@ impl TenantStore {
 
     pub(crate) async fn count<R: Record>(&self, filter: impl IntoCondition) -> Result<u64> {
         let counting = self.select::<R>(filter).select_only().column_as(R::TENANT.count(), "count");
-        Ok(counting.into_tuple::<i64>().one(&self.reader()).await?.unwrap_or(0).unsigned_abs())
+        Ok(counting.into_tuple::<i64>().one(self.reader()).await?.unwrap_or(0).unsigned_abs())
     }
 
     pub(crate) async fn page<R: Keyed>(
@@ -118,13 +121,13 @@ impl TenantStore {
     }
 
     pub(crate) async fn add<R: Record>(&self, record: &R) -> Result<()> {
-        R::Entity::insert(record.to_row(self.tenant)).exec_without_returning(&self.writer()).await?;
+        R::Entity::insert(record.to_row(self.tenant)).exec_without_returning(self.writer()).await?;
         Ok(())
     }
 
     /// Runs a conditional write and says whether it matched.
     pub(crate) async fn changed<E: EntityTrait>(&self, update: UpdateMany<E>) -> Result<bool> {
-        Ok(update.exec(&self.writer()).await?.rows_affected > 0)
+        Ok(update.exec(self.writer()).await?.rows_affected > 0)
     }
 }
 

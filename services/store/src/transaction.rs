@@ -8,10 +8,11 @@ use mcpward_domain::{Author, Change, Tenant, Timestamp};
 use sea_orm::sea_query::{IntoCondition, LockType};
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QuerySelect, Set, UpdateMany};
 
-use crate::entities::tenants;
+use crate::entities::{hosts, mails, tenants};
 use crate::record::Cached;
+use crate::revisions::Stamp;
 use crate::tenant_store::has_key;
-use crate::{ChainHead, Error, Keyed, Record, Result, TenantRow, TenantStore, audit, connect, revisions};
+use crate::{ChainHead, Error, Keyed, Record, Result, TenantRow, TenantStore, audit, revisions};
 
 /// A transaction. It reads like a [`TenantStore`], and dropping it rolls it back.
 pub struct Tx {
@@ -41,7 +42,7 @@ impl TenantStore {
 
     /// A transaction that takes no turn, for conditional writes that need no audit event.
     pub(crate) async fn transaction(&self) -> Result<Self> {
-        Ok(Self { tx: Some(connect::begin(&self.store.0.writes).await?), ..self.store.tenant(self.tenant) })
+        Ok(Self { tx: Some(self.writes.begin().await?), ..self.store.tenant(self.tenant) })
     }
 
     pub(crate) async fn finish(self) -> Result<()> {
@@ -55,8 +56,8 @@ impl TenantStore {
 impl Tx {
     pub(crate) async fn lock(rows: TenantStore, author: Author) -> Result<Self> {
         // The weaker lock lets other transactions still insert rows that refer to the tenant.
-        let select = tenants::Entity::find_by_id(rows.tenant.0).lock(LockType::NoKeyUpdate);
-        let row = select.one(&rows.writer()).await?.ok_or(Error::TenantGone)?;
+        let select = tenants::Entity::living_by_id(rows.tenant).lock(LockType::NoKeyUpdate);
+        let row = select.one(rows.writer()).await?.ok_or(Error::TenantGone)?;
         let head = ChainHead { sequence: row.audit_sequence, hash: row.audit_hash.clone() };
         let (seal, locked, now) = (row.audit_seal.clone(), rows.open_row(row)?, rows.store.0.clock.now());
         let head_is_sound = same(head.seal(&locked.key), seal);
@@ -131,6 +132,13 @@ impl Tx {
         self.commit_recorded(audited).await
     }
 
+    /// Waits for the disk even if there is nothing to write.
+    pub async fn commit_with_a_write(self, audited: Audited) -> Result<()> {
+        self.write_tenant_row(tenants::ActiveModel { revision: Set(self.revision()), ..Default::default() })
+            .await?;
+        self.commit_recorded(audited).await
+    }
+
     pub async fn commit_recorded(mut self, _: Audited) -> Result<()> {
         let mut row = tenants::ActiveModel::default();
         let changes = std::mem::take(&mut self.changes);
@@ -145,31 +153,44 @@ impl Tx {
             }
             (row.audit_sequence, row.audit_hash) = (Set(head.sequence), Set(head.hash));
         }
-        let revision = if self.outdates_caches { self.stamp().await? } else { None };
-        if let Some(revision) = revision {
-            row.revision = Set(revision);
-        }
-        if has_events || revision.is_some() {
+        let stamp = if self.outdates_caches { Some(self.stamp(&mut row).await?) } else { None };
+        if has_events || stamp.is_some() {
             self.write_tenant_row(row).await?;
         }
-        self.publish(revision).await
+        self.publish(stamp).await
     }
 
-    /// Deletes the tenant with all its data, its audit log included.
-    pub async fn delete_tenant(self) -> Result<()> {
-        tenants::Entity::delete_by_id(self.tenant.0).exec(&self.writer()).await?;
-        let revision = self.stamp().await?;
-        self.publish(revision).await
+    /// From this commit on, nothing finds the tenant, and its slug and host names are free. Its rows
+    /// are left for [`crate::cross_tenant::CrossTenant::purge`].
+    pub async fn shut_tenant(self) -> Result<()> {
+        hosts::Entity::delete_many()
+            .filter(hosts::Column::TenantId.eq(self.tenant.0))
+            .exec(self.writer())
+            .await?;
+        mails::Entity::delete_many()
+            .filter(mails::Column::TenantId.eq(self.tenant.0))
+            .exec(self.writer())
+            .await?;
+        let mut row = tenants::ActiveModel {
+            deleted: Set(true),
+            suspended: Set(true),
+            // No slug has a colon, so nobody can have taken this one.
+            slug: Set(format!("deleted:{}", self.tenant)),
+            ..Default::default()
+        };
+        let stamp = self.stamp(&mut row).await?;
+        self.write_tenant_row(row).await?;
+        self.publish(Some(stamp)).await
     }
 
     pub(crate) async fn update_where<R: Record>(&mut self, update: UpdateMany<R::Entity>) -> Result<u64> {
-        let count = update.exec(&self.writer()).await?.rows_affected;
+        let count = update.exec(self.writer()).await?.rows_affected;
         self.outdates_caches |= count > 0 && R::CACHED != Cached::Never;
         Ok(count)
     }
 
     pub(crate) async fn delete_where<R: Record>(&mut self, filter: impl IntoCondition) -> Result<u64> {
-        let count = self.deleting::<R>(filter).exec(&self.writer()).await?.rows_affected;
+        let count = self.deleting::<R>(filter).exec(self.writer()).await?.rows_affected;
         self.outdates_caches |= count > 0 && R::CACHED != Cached::Never;
         Ok(count)
     }
@@ -179,19 +200,18 @@ impl Tx {
         self.changed(update).await.map(drop)
     }
 
-    async fn stamp(&self) -> Result<Option<i64>> {
-        match &self.rows.tx {
-            Some(tx) => revisions::stamp(tx, self.tenant).await.map(Some),
-            None => Ok(None),
-        }
+    async fn stamp(&self, row: &mut tenants::ActiveModel) -> Result<Stamp> {
+        let stamp = revisions::stamp(self.writer(), self.tenant).await?;
+        row.revision = Set(stamp.revision);
+        Ok(stamp)
     }
 
     /// This process learns of the change before anyone is told that it was made.
-    async fn publish(self, revision: Option<i64>) -> Result<()> {
+    async fn publish(self, stamp: Option<Stamp>) -> Result<()> {
         let (store, tenant) = (self.store.clone(), self.tenant);
         self.rows.finish().await?;
-        if let Some(revision) = revision {
-            store.0.revisions.advance(tenant, revision);
+        if let Some(stamp) = stamp {
+            store.0.revisions.committed(tenant, stamp);
         }
         Ok(())
     }

@@ -95,3 +95,17 @@ async fn a_change_whose_event_cannot_be_written_does_not_happen() {
     acme.api.post("/groups", json!({"name": "Three"})).await.says(503, "unavailable");
     assert_eq!(acme.api.list("/groups").await.len(), 2);
 }
+
+#[tokio::test]
+async fn an_event_that_was_put_outside_the_chain_is_found() {
+    let (app, acme) = with_history().await;
+    app.sql("CREATE TABLE forged AS SELECT * FROM audit_events WHERE sequence = 4").await;
+    for sequence in [9000, 6, 0, -1] {
+        app.sql(&format!(
+            "UPDATE forged SET sequence = {sequence}; INSERT INTO audit_events SELECT * FROM forged"
+        ))
+        .await;
+        assert_eq!(verify(&app, &acme, None).await, Err(ChainFault::Stray(sequence)));
+        app.sql(&format!("DELETE FROM audit_events WHERE sequence = {sequence}")).await;
+    }
+}

@@ -59,6 +59,7 @@ DELETE /groups/{group}/members/{group_member}     mgmt.admin 403 group.member_re
 GET    /grants                                    mgmt.read  403 -
 GET    /grants/{grant}                            mgmt.read  403 -
 DELETE /grants/{grant}                            mgmt.write 403 grant.revoked
+POST   /grants/revoke-weak-sign-ins               mgmt.admin 403 grant.weak_sign_ins_revoked
 GET    /connections                               mgmt.read  200 -
 DELETE /connections/{connection}                  mgmt.write 404 connection.deleted
 GET    /identity-providers                        mgmt.admin 403 -

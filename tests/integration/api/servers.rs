@@ -40,9 +40,10 @@ async fn a_key_in_an_upstream_url_is_kept_from_readers_and_from_the_audit_log() 
     let url = format!("{}/path-secret/mcp?key=query-secret", upstream.origin);
     let notes = acme.server_for(upstream, "notes", json!({"upstream_url": url})).await;
     // The reason why a server is down is shown to readers too.
-    notes.upstream.script(|_| async { Some(answer(503, "text/plain", "")) });
-    let synced = acme.api.post(&format!("{}/sync", notes.path), json!({})).await.is(200);
-    assert_eq!(synced["health"]["status"], "down");
+    notes
+        .upstream
+        .script(|seen| async move { Some(answer(404, "text/plain", format!("Cannot POST {}", seen.path))) });
+    acme.api.post(&format!("{}/sync", notes.path), json!({})).await.says(200, "Cannot POST");
 
     let editor = api_with(&acme, "mgmt.write", json!({})).await;
     assert_eq!(editor.patch(&notes.path, json!({"name": "Renamed"})).await.is(200)["upstream_url"], url);
@@ -53,5 +54,22 @@ async fn a_key_in_an_upstream_url_is_kept_from_readers_and_from_the_audit_log() 
     for shown in read.into_iter().chain([acme.api.get("/audit-events/export").await]) {
         let shown = shown.says(200, &notes.upstream.origin).text;
         assert!(!shown.contains("path-secret") && !shown.contains("query-secret"), "{shown}");
+    }
+}
+
+#[tokio::test]
+async fn the_audit_log_shows_that_a_secret_url_changed() {
+    let (_app, acme) = acme().await;
+    let notes = acme.server("notes", json!({})).await;
+    let at = |secret: &str| format!("{}/{secret}/mcp", notes.upstream.origin);
+    let webhook =
+        create(&acme.api, "/webhooks", json!({"url": at("first-secret"), "events": ["none"]})).await;
+    acme.api.patch(&notes.path, json!({"upstream_url": at("first-secret")})).await.is(200);
+
+    for (path, member) in [(&notes.path, "upstream_url"), (&webhook, "url")] {
+        let moved = acme.api.patch(path, json!({member: at("second-secret")})).await.is(200);
+        let event = events_of(&acme.api, &moved).await.remove(0);
+        assert_ne!(event["before"][member], event["after"][member]);
+        assert!(!event.to_string().contains("-secret"), "{event}");
     }
 }

@@ -137,3 +137,25 @@ async fn a_caller_past_the_limit_gets_429() {
     verify(&app, &reader.token, "").await.is(200);
     assert_ne!(verify(&app, &reader.token, "").await.denied(429, "rate_limited").header("retry-after"), "");
 }
+
+#[tokio::test]
+async fn a_deny_rule_holds_in_any_letter_case_and_an_allow_rule_only_as_written() {
+    let (app, acme, id) = acme_with_shop(json!({})).await;
+    let (_, pat) = member(&acme, "member").await;
+    for (effect, tools) in [("allow", ["list_*", "*_all", "*_All"]), ("deny", ["drop_*", "Purge", "straße"])]
+    {
+        acme.api
+            .post(&format!("/mcp-servers/{id}/rules"), for_everyone(effect, json!({"tools": tools})))
+            .await
+            .is(201);
+    }
+    for named in ["?tool=Drop_All", "/tool/DROP_all", "?tool=purge", "?tool=STRASSE"] {
+        verify(&app, &pat.token, named).await.denied(403, "denied_by_rule");
+    }
+    verify(&app, &pat.token, "?tool=List_orders").await.denied(403, "no_rule");
+    verify(&app, &pat.token, "?tool=list_orders").await.is(200);
+
+    let notes = acme.server("notes", json!({})).await;
+    acme.rule(&notes, for_everyone("deny", json!({"tools": ["drop_*"]}))).await;
+    notes.call(&acme.api.token, "Drop_All").await.denied(403, "denied_by_rule");
+}

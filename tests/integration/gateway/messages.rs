@@ -74,7 +74,6 @@ async fn headers_that_agree_are_forwarded_with_mcp_params() {
         ("tools/call", json!({"name": "look"}), "=?base64?bG9vaw==?="),
         ("prompts/get", json!({"name": "é"}), "=?base64?w6k=?="),
         ("resources/read", json!({"uri": "file:///readme"}), "file:///readme"),
-        ("tasks/get", json!({"taskId": "t1"}), "t1"),
     ] {
         let headers = [
             ("mcp-method", method),

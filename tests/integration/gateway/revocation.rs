@@ -144,14 +144,20 @@ async fn a_call_in_progress_gets_an_error_instead_of_its_result_once_its_tool_is
 }
 
 #[tokio::test]
-async fn a_call_still_waiting_for_its_upstream_ends_with_its_token() {
-    let (_app, acme, notes) = acme_with_notes(json!({})).await;
-    let pat = acme.pat("mcp:read", json!({})).await;
-    notes.upstream.script(|_| std::future::pending());
-    let waiting = tokio::spawn(send(calling(&notes, &pat.token, "look")));
-    eventually("the call arrives", async || notes.upstream.requests().pop()).await;
-    acme.api.delete(&format!("/tokens/{}", pat.id)).await.is(204);
-    waiting.await.unwrap().says(401, "revoked");
+async fn disconnecting_an_upstream_account_ends_its_streams_and_no_others() {
+    let (app, acme, notes) = acme_with_notes(json!({"upstream_auth": {"type": "user_api_key"}})).await;
+    acme.allow_everyone(&notes).await;
+    let colleague = Browser::signed_in(&acme, &acme.person("member", "member").await).await;
+    colleague.connect(&acme, &notes).await;
+    let theirs = acme.register(json!({})).await.tokens(&colleague, json!({})).await.str("access_token");
+    let mut bystander = Stream::open(&notes, listening(&notes.url, &theirs)).await;
+    let connection = Browser::signed_in(&acme, &acme.owner).await.connect(&acme, &notes).await;
+    let listeners = Listeners::open(&app, &notes, &acme.api.token).await;
+
+    acme.api.delete(&format!("/connections/{connection}")).await.is(204);
+    listeners.are_cut_off(403, "not_connected").await;
+    bystander.write("data: {}\n\n").await;
+    assert_eq!(bystander.message().await, json!({}));
 }
 
 #[tokio::test]

@@ -124,3 +124,24 @@ async fn a_rule_for_some_tools_opens_no_other_way_to_write_and_no_other_server()
     notes.rpc(&pat.token, "vendor/anything", json!({})).await.denied(403, "no_rule");
     wiki.rpc(&pat.token, "initialize", json!({})).await.denied(403, "no_rule");
 }
+
+#[tokio::test]
+async fn taking_a_service_accounts_last_allow_rule_warns_that_its_access_widens() {
+    let (app, acme, notes) = acme_with_notes(json!({})).await;
+    let robot = acme.client(json!({"allowed_resources": [notes.url]})).await;
+    let token = robot.credentials(json!({})).await.is(200).str("access_token");
+    let allow = async |tool: &str| {
+        let rule = acme.rule(&notes, rule_for("allow", "client", &robot.id, json!({"tools": [tool]}))).await;
+        format!("{}/rules/{rule}", notes.path)
+    };
+    let (first, last) = (allow("search").await, allow("look").await);
+    assert_eq!(acme.api.delete(&first).await.is(204).header("mcpward-notice"), "");
+    assert_eq!(acme.api.patch(&last, json!({"tools": ["look*"]})).await.is(200)["notices"], Value::Null);
+    notes.call(&token, "change").await.denied(403, "no_rule");
+
+    let page = format!("{}/console/acme{}/delete", app.url, last.replace("/mcp-servers", "/servers"));
+    Browser::signed_in(&acme, &acme.owner).await.open(&page).await.says(200, "This widens access");
+    assert!(acme.api.delete(&last).await.is(204).header("mcpward-notice").contains("This widens access"));
+    notes.call(&token, "change").await.is(200);
+    acme.api.patch(&allow("look").await, json!({"effect": "deny"})).await.says(200, "This widens access");
+}

@@ -104,10 +104,10 @@ async fn every_method_has_a_level_and_an_unknown_one_needs_write() {
             "resources/subscribe",
             "prompts/get",
             "completion/complete",
-            "tasks/get",
+            "tasks/list",
             "tools/call",
         ],
-        &["tasks/cancel", "vendor/anything", "notifications/anything"],
+        &["vendor/anything", "notifications/anything"],
     ]
     .into_iter()
     .enumerate()

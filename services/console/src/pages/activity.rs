@@ -25,10 +25,13 @@ fn explain(reason: &str) -> String {
         "too_many_streams" => "Too many requests are open at once. Close some, or raise the limit.",
         "bad_request" => "The request was malformed or ambiguous. The client was told why.",
         "unknown_session" => "The session has ended or is someone else's. The client starts a new one.",
+        "unknown_task" | "unknown_request_state" => {
+            "It names work that is someone else's, or that was not begun through the gateway."
+        }
         "not_connected" => {
             "The server takes the person's own credential. They connect under My servers, and use a token of their own making."
         }
-        "invalid_token" => "The token was revoked, or expired, while the answer was under way.",
+        "invalid_token" => "The token was revoked while the answer was under way, or it expired on a stream.",
         "address_not_allowed" | "user_agent_not_allowed" => {
             "The server's allowlist changed while the answer was under way."
         }
@@ -113,8 +116,14 @@ async fn calls_on(console: &Console, screen: Screen, server: Option<ServerId>) -
             .hidden("caller", caller)
             .cancel(Button::new("Show everyone's", console.link(console.here())));
     }
-    let table = Table::new(["When", "Who", "Server", "What", "Outcome"], rows)
-        .or("No calls. Arguments and results are never kept.", None);
+    let table = Table::new(["When", "Who", "Server", "What", "Outcome"], rows).or(
+        if found.next_cursor.is_some() {
+            "None among the calls searched so far. The next page looks further back."
+        } else {
+            "No calls. Arguments and results are never kept."
+        },
+        None,
+    );
     Ok(screen
         .form(form.showing(&console.query))
         .table(table.paged(console.next_page(found.next_cursor.clone()))))

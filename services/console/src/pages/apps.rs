@@ -6,9 +6,12 @@ use super::prelude::*;
 
 pub async fn table(console: &Console, user: UserId, paging: Paging) -> Result<Table, ErrorPage> {
     let tenant = &console.ctx.tenant;
-    let found =
-        grants::list(&console.ctx, Filter(GrantFilter { user_id: Some(user), client_id: None }), paging)
-            .await?;
+    let found = grants::list(
+        &console.ctx,
+        Filter(GrantFilter { user_id: Some(user), ..GrantFilter::default() }),
+        paging,
+    )
+    .await?;
     let name = |resource: &String| {
         tenant
             .audience(resource)

@@ -105,7 +105,9 @@ pub async fn list(console: &Console) -> Page {
 pub async fn delete(console: &Console) -> Page {
     let rule = rules::get(&console.ctx, console.id("id")?, console.id("rule")?).await?;
     let page = format!("/servers/{}/access", rule.mcp_server_id);
+    let widening = rules::preview_delete(&console.ctx, rule.mcp_server_id, rule.id).await?.join(" ");
     let consequence = match rule.spec.effect {
+        Effect::Allow if !widening.is_empty() => &widening,
         Effect::Allow => "Whoever has access only by this rule loses it at once, and their open streams end.",
         Effect::Deny => "Whoever this rule holds back gets what the other rules allow them, at once.",
     };
@@ -119,7 +121,9 @@ pub async fn delete(console: &Console) -> Page {
         button: "Delete rule",
         back: &page,
         then: &page,
-        done: "The rule is deleted.",
+        done: &format!("The rule is deleted. {widening}"),
     };
-    console.confirm(question, async || rules::delete(&console.ctx, rule.mcp_server_id, rule.id).await).await
+    console
+        .confirm(question, async || rules::delete(&console.ctx, rule.mcp_server_id, rule.id).await.map(drop))
+        .await
 }

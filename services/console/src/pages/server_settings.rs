@@ -95,7 +95,7 @@ pub async fn edit(console: &Console) -> Page {
             let readers = choices::none("Nobody's").chain(choices::users(console).await?);
             form = form.field(
                 Field::select("upstream_auth.catalog_user_id", "Whose connection reads the catalog", readers)
-                    .hint("For a server that takes each person's own credential."),
+                    .hint("For a server that takes each person's own credential. Anyone but you must connect again, to agree."),
             );
         }
     }

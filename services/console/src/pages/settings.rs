@@ -1,6 +1,6 @@
 //! The organization's settings, a tab for each concern.
 
-use mcpward_control::{providers, settings};
+use mcpward_control::{grants, providers, settings};
 
 use super::prelude::*;
 use super::secret::Reveal;
@@ -84,10 +84,38 @@ pub async fn sign_in(console: &Console) -> Page {
             .hint("Empty: never, while the app keeps refreshing."),
         );
     let add = Button::new("Add provider", console.link("/settings/sign-in/new"));
+    let weak = grants::count_weak(&console.ctx).await?;
+    let warn = |screen: Screen| {
+        let apps = crate::ui::count(weak, "connected app");
+        screen
+            .notice(
+                format!("Still working from a password sign-in that the policy now refuses: {apps}."),
+                Tone::Warn,
+            )
+            .buttons(vec![Button::new("Revoke them", console.link("/settings/sign-in/weak")).dangerous()])
+    };
     edit(console, form, |screen, form| {
-        screen.heading_with("Company sign-in", add).table(table).heading("Policy").form(form)
+        screen
+            .when(weak > 0, warn)
+            .heading_with("Company sign-in", add)
+            .table(table)
+            .heading("Policy")
+            .form(form)
     })
     .await
+}
+
+pub async fn revoke_weak_sign_ins(console: &Console) -> Page {
+    let apps = crate::ui::count(grants::count_weak(&console.ctx).await?, "connected app");
+    let question = Question {
+        title: format!("Revoke {apps}?"),
+        consequence: "They lose their access at once, and their people must sign in again. Only an owner revokes an owner's. Personal access tokens are not affected.",
+        button: "Revoke apps",
+        back: "/settings/sign-in",
+        then: "/settings/sign-in",
+        done: "The apps are revoked.",
+    };
+    console.confirm(question, async || grants::revoke_weak(&console.ctx).await.map(drop)).await
 }
 
 pub async fn registration(console: &Console) -> Page {

@@ -1,9 +1,8 @@
 //! The 2024-11-05 HTTP+SSE transport, which rmcp no longer has and servers still speak.
 
-use std::collections::VecDeque;
-
+use bytes::Bytes;
 use http::HeaderMap;
-use mcpward_domain::sse::{Event, Parser};
+use mcpward_domain::sse::{Event, Splitter};
 use rmcp::RoleClient;
 use rmcp::model::{ClientJsonRpcMessage, ServerJsonRpcMessage};
 use rmcp::transport::Transport;
@@ -16,8 +15,8 @@ pub struct HttpSse {
     headers: HeaderMap,
     endpoint: Url,
     stream: reqwest::Response,
-    parser: Parser,
-    events: VecDeque<Event>,
+    splitter: Splitter,
+    unread: Bytes,
 }
 
 /// `None` unless the stream opens by naming an endpoint on its own origin.
@@ -30,8 +29,8 @@ pub async fn open(client: reqwest::Client, url: &str, headers: HeaderMap) -> Opt
         headers,
         endpoint: base.clone(),
         stream,
-        parser: Parser::new(LARGEST_PAGE),
-        events: VecDeque::new(),
+        splitter: Splitter::default(),
+        unread: Bytes::new(),
     };
     let first = transport.next_event().await.filter(|event| event.name.as_deref() == Some("endpoint"))?;
     transport.endpoint =
@@ -41,11 +40,14 @@ pub async fn open(client: reqwest::Client, url: &str, headers: HeaderMap) -> Opt
 
 impl HttpSse {
     async fn next_event(&mut self) -> Option<Event> {
-        while self.events.is_empty() {
-            let events = self.parser.feed(&self.stream.chunk().await.ok()??).ok()?;
-            self.events.extend(events.into_iter().filter(|event| event.data.is_some()));
+        while self.splitter.held() <= LARGEST_PAGE {
+            match self.splitter.next(&mut self.unread).map(|piece| piece.parse()) {
+                Some(event) if event.data.is_some() => return Some(event),
+                Some(_) => {}
+                None => self.unread = self.stream.chunk().await.ok()??,
+            }
         }
-        self.events.pop_front()
+        None
     }
 }
 

@@ -4,100 +4,120 @@ use std::collections::{HashMap, HashSet};
 
 use mcpward_domain::*;
 use mcpward_store::{Result, Tx};
-use serde_json::json;
+
+use super::events::Finding;
 
 /// Per server. Tools beyond either bound stay unknown: they need `mcp:write`, and are refused under `hold`.
 const MOST_TOOLS: usize = 2000;
 const MOST_BYTES: usize = 8 * 1024 * 1024;
-const LONGEST_DIFF: usize = 16 * 1024;
 
-/// How much of a server's list was seen.
+/// Where a list comes from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Extent {
+pub enum Seen {
     /// All of it, by our own read.
-    Whole,
-    /// The last page of what one caller was sent.
-    LastPage,
-    Page,
+    ByUs,
+    /// One page of what one caller was sent.
+    InPassing { is_last: bool },
 }
 
-pub async fn merge(tx: &mut Tx, mut server: Server, listed: Vec<Definition>, extent: Extent) -> Result<()> {
-    let mut known: HashMap<_, _> =
-        tx.tools_of(server.id).await?.into_iter().map(|tool| (tool.name().to_owned(), tool)).collect();
-    if known.len() + listed.len() > MOST_TOOLS {
-        // Tools that are gone make room, unless an admin has said something of them.
-        for (_, tool) in known
-            .extract_if(|_, tool| !tool.present && tool.enabled && tool.level_override.is_none())
-            .collect::<Vec<_>>()
-        {
-            tx.delete::<Tool>(tool.id).await?;
-        }
-    }
-    let mut room = MOST_TOOLS.saturating_sub(known.len());
-    let mut bytes: usize = known.values().map(|tool| tool.definition.size()).sum();
-    let mut seen = HashSet::new();
-    let mut changes = Vec::new();
-    let event = |action, tool: &Tool, before: Option<&Definition>| {
-        let held = server.spec.tool_changes == ToolChanges::Hold && tool.review != Review::Approved;
-        let after = json!({"tool": tool.name(), "scope": tool.level(), "held": held, "diff": diff(before, &tool.definition)});
-        Change::new(action, server.id).after(&after)
-    };
+/// An upstream may answer each caller differently, in their language for one. So a caller's list
+/// can make a tool known, or show an admin another definition of one that we cannot read, and it
+/// never changes who may use a tool that is known.
+pub fn adds_to(known: Option<&Tool>, definition: &Definition) -> bool {
+    known.is_none_or(|tool| {
+        !tool.present
+            || tool.seen_in_passing && tool.review == Review::Approved && tool.definition != *definition
+    })
+}
 
-    for definition in listed.into_iter().filter(|definition| seen.insert(definition.name().to_owned())) {
-        match known.remove(definition.name()) {
-            Some(tool) if tool.definition == definition && tool.present => {}
-            Some(mut tool) => {
-                tool.present = true;
-                if tool.definition != definition {
-                    let before = tool.definition.clone();
-                    bytes = bytes - before.size() + definition.size();
-                    tool.redefine(
-                        if bytes > MOST_BYTES { definition.without_details() } else { definition },
-                        tx.now(),
-                    );
-                    changes.push(event("tool.changed", &tool, Some(&before)));
-                }
-                tx.update(&tool).await?;
-            }
-            None if room == 0 || bytes + definition.size() > MOST_BYTES => {}
-            None => {
-                bytes += definition.size();
-                let tool = Tool::new(
-                    server.id,
-                    definition,
-                    if server.has_baseline { Review::New } else { Review::Approved },
-                    tx.now(),
-                );
-                changes.extend(server.has_baseline.then(|| event("tool.appeared", &tool, None)));
+pub async fn merge(
+    tx: &mut Tx,
+    mut server: Server,
+    listed: Vec<Definition>,
+    seen: Seen,
+) -> Result<Vec<Finding>> {
+    let mut known = make_room(tx, server.id, listed.len()).await?;
+    let mut room = MOST_TOOLS.saturating_sub(known.len());
+    let mut bytes: usize = known.values().map(Tool::size).sum();
+    // Under `hold`, nothing that only a caller was sent counts as approved.
+    let is_baseline =
+        !server.has_baseline && (seen == Seen::ByUs || server.spec.tool_changes == ToolChanges::Notify);
+    let (mut names, mut findings) = (HashSet::new(), Vec::new());
+
+    for definition in listed.into_iter().filter(|definition| names.insert(definition.name().to_owned())) {
+        let Some(before) = known.remove(definition.name()) else {
+            if room > 0 && bytes + definition.size() <= MOST_BYTES {
+                (room, bytes) = (room - 1, bytes + definition.size());
+                let review = if is_baseline { Review::Approved } else { Review::New };
+                let tool = Tool {
+                    seen_in_passing: seen != Seen::ByUs,
+                    ..Tool::new(server.id, definition, review, tx.now())
+                };
                 tx.insert(&tool).await?;
-                room -= 1;
+                findings.extend((!is_baseline).then_some(Finding::Appeared(tool)));
+            }
+            continue;
+        };
+        let fits = definition == before.definition || bytes + definition.size() <= MOST_BYTES;
+        let definition = if fits { definition } else { definition.without_details() };
+        let tool = match seen {
+            Seen::ByUs => as_we_read_it(before.clone(), definition, is_baseline, tx.now()),
+            Seen::InPassing { .. } => as_a_caller_saw_it(before.clone(), definition),
+        };
+        if tool != before {
+            bytes = bytes - before.size() + tool.size();
+            tx.update(&tool).await?;
+            if tool.latest() != before.latest() && tool.review != Review::Approved
+                || tool.definition != before.definition && !is_baseline
+            {
+                findings.push(Finding::Changed { before, after: tool });
             }
         }
     }
-    for tool in known.into_values().filter(|tool| tool.present && extent == Extent::Whole) {
-        changes.push(Change::new("tool.removed", server.id).before(&json!({"tool": tool.name()})));
-        tx.update(&Tool { present: false, ..tool }).await?;
+    for tool in known.into_values().filter(|tool| seen == Seen::ByUs && tool.present && !tool.seen_in_passing)
+    {
+        let tool = Tool { present: false, ..tool };
+        tx.update(&tool).await?;
+        findings.push(Finding::Removed(tool));
     }
-    if !server.has_baseline && extent != Extent::Page {
+    if is_baseline && seen != (Seen::InPassing { is_last: false }) {
         server.has_baseline = true;
         tx.update(&server).await?;
     }
-    for change in changes {
-        tx.note(change);
-    }
-    Ok(())
+    Ok(findings)
 }
 
-/// A unified diff of two definitions.
-pub fn diff(before: Option<&Definition>, after: &Definition) -> String {
-    let (before, after) = (before.map(Definition::to_text).unwrap_or_default(), after.to_text());
-    let lines = similar::TextDiff::configure()
-        .timeout(std::time::Duration::from_millis(50))
-        .diff_lines(&before, &after);
-    let mut text = lines.unified_diff().to_string();
-    if text.len() > LONGEST_DIFF {
-        text.truncate(text.floor_char_boundary(LONGEST_DIFF));
-        text.push_str("\n... cut short; read the whole definition\n");
+fn as_we_read_it(mut tool: Tool, definition: Definition, is_baseline: bool, now: Timestamp) -> Tool {
+    if tool.definition != definition {
+        tool.redefine(definition, now);
+    } else if tool.is_approved() {
+        tool.review = Review::Approved;
     }
-    text
+    if is_baseline {
+        tool.approve();
+    }
+    Tool { present: true, seen_in_passing: false, ..tool }
+}
+
+fn as_a_caller_saw_it(mut tool: Tool, definition: Definition) -> Tool {
+    if !tool.present {
+        (tool.present, tool.seen_in_passing) = (true, true);
+    }
+    if adds_to(Some(&tool), &definition) {
+        tool.review = Review::Varied { variant: definition };
+    }
+    tool
+}
+
+/// Tools that are gone make room, unless an admin has said something of them.
+async fn make_room(tx: &mut Tx, server: ServerId, coming: usize) -> Result<HashMap<String, Tool>> {
+    let mut known: HashMap<_, _> =
+        tx.tools_of(server).await?.into_iter().map(|tool| (tool.name().to_owned(), tool)).collect();
+    if known.len() + coming > MOST_TOOLS {
+        let gone = known.extract_if(|_, tool| !tool.present && tool.enabled && tool.level_override.is_none());
+        for (_, tool) in gone.collect::<Vec<_>>() {
+            tx.delete::<Tool>(tool.id).await?;
+        }
+    }
+    Ok(known)
 }

@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderMap;
+use mcpward_domain::redaction::Secrets;
 use mcpward_domain::*;
 use mcpward_platform::outbound::{self, Guard};
-use mcpward_platform::{Fault, Platform, TenantView, upstream};
+use mcpward_platform::upstream::{self, Credential, Upstream};
+use mcpward_platform::{Fault, Platform, TenantView};
 use rmcp::model::{ClientConfig, Implementation, ProtocolVersion};
 use rmcp::service::{ClientInitializeError, ClientLifecycleMode, ClientServiceExt, RunningService};
 use rmcp::transport::streamable_http_client::{
@@ -37,7 +39,7 @@ pub enum Down {
     Connecting(#[from] outbound::Error),
     #[error("it refused our credentials, or asks for some; check the server's upstream credentials")]
     Credentials,
-    #[error("its catalog is read with one person's connection; choose whose, and have them connect")]
+    #[error("its catalog is read with one person's connection; choose whose, and have them connect to agree")]
     NoReader,
     #[error("no token could be had for it: {0}")]
     Token(Trouble),
@@ -54,39 +56,41 @@ pub async fn read(
     server: &Server,
 ) -> Result<Option<Result<Reading, Down>>, Fault> {
     let Some(url) = &server.spec.upstream_url else { return Ok(None) };
-    let (auth, mut headers) = (&server.spec.upstream_auth, upstream::shared_headers(&tenant.key, server)?);
+    let _share = platform.readers.take(tenant.id()).await;
+    let Upstream { mut headers, mut secrets, .. } = Upstream::of(&tenant.key, server)?;
+    let auth = &server.spec.upstream_auth;
     let claims = json!({"sub": "mcpward:catalog", "scope": ""});
     headers.insert(upstream::IDENTITY, upstream::sign_identity(tenant, server, claims, platform.now())?);
-    let user = auth.catalog_user_id.filter(|_| auth.is_per_user());
+    let user = auth.catalog_user_id.filter(|_| auth.is_per_user() && server.reader_agreed);
     if user.is_some() || auth.kind == UpstreamAuthKind::ClientCredentials {
         match connections::credential(platform, tenant, server, user, None).await {
-            Ok(credential) => _ = headers.insert(credential.header.0, credential.header.1),
+            Ok(Credential { header: (name, value), .. }) => {
+                secrets.add(value.to_str().unwrap_or_default());
+                headers.insert(name, value);
+            }
             Err(Lacking::NotConnected) => return Ok(Some(Err(Down::NoReader))),
             Err(Lacking::Upstream(trouble)) => return Ok(Some(Err(Down::Token(trouble)))),
             Err(Lacking::Fault(fault)) => return Err(fault),
         }
     }
-    Ok(Some(match tokio::time::timeout(TIMEOUT, Box::pin(ask(&tenant.guard, url, &headers))).await {
-        Ok(Err(Down::Credentials)) if auth.is_per_user() && user.is_none() => Err(Down::NoReader),
-        Ok(reading) => reading,
-        Err(_) => Err(outbound::Error::Timeout.into()),
-    }))
+    Ok(Some(
+        match tokio::time::timeout(TIMEOUT, Box::pin(ask(&tenant.guard, url, &headers, &secrets))).await {
+            Ok(Err(Down::Credentials)) if auth.is_per_user() && user.is_none() => Err(Down::NoReader),
+            Ok(reading) => reading,
+            Err(_) => Err(outbound::Error::Timeout.into()),
+        },
+    ))
 }
 
-async fn ask(guard: &Guard, url: &str, headers: &HeaderMap) -> Result<Reading, Down> {
+async fn ask(guard: &Guard, url: &str, headers: &HeaderMap, secrets: &Secrets) -> Result<Reading, Down> {
     // A plain connection first, for a reason in our own words when there is nothing to talk to.
     guard.connect(&guard.check(url)?).await?;
     // An upstream's error may quote what it was sent.
     let protocol = |error: &dyn ToString| {
-        let secrets = headers
-            .values()
-            .filter_map(|value| value.to_str().ok()?.rsplit(' ').next())
-            .chain(url.split_once('?').map(|(_, query)| query));
-        let text = secrets
-            .filter(|secret| !secret.is_empty())
-            .fold(error.to_string(), |text, secret| text.replace(secret, "..."));
+        let text = error.to_string();
         // rmcp names its transport's Rust type in brackets, ahead of the cause.
-        Down::Protocol(one_line(text.split_once("] error: ").map_or(&text, |(_, cause)| cause), 300))
+        let cause = one_line(text.split_once("] error: ").map_or(&text, |(_, cause)| cause), 3000);
+        Down::Protocol(one_line(&secrets.hide_traces(&cause), 300))
     };
     let session = match connect(guard, url, headers).await? {
         Ok(session) => session,
@@ -108,9 +112,9 @@ async fn ask(guard: &Guard, url: &str, headers: &HeaderMap) -> Result<Reading, D
         Err(_) => Vec::new(),
     };
     let listed = |name: &str, uri: Option<&str>, description: Option<&str>| Listed {
-        name: one_line(name, 200),
-        uri: uri.map(|uri| one_line(uri, 500)),
-        description: description.map(|text| one_line(text, 500)),
+        name: one_line(&secrets.hide(name), 200),
+        uri: uri.map(|uri| one_line(&secrets.hide(uri), 500)),
+        description: description.map(|text| one_line(&secrets.hide(text), 500)),
     };
     let resources =
         briefly(session.list_all_resources_with_max_pages(MOST_PAGES)).await.map(|list| list.items);

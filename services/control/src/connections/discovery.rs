@@ -6,6 +6,7 @@ use mcpward_domain::urls::{ResourceKey, same_origin};
 use mcpward_domain::*;
 use mcpward_platform::discovery::protected_resource_url;
 use mcpward_platform::outbound::{self, Guard};
+use mcpward_platform::upstream::Upstream;
 use mcpward_platform::{Fault, TenantView};
 use serde_json::{Value, json};
 
@@ -26,7 +27,7 @@ pub async fn client(tenant: &TenantView, server: &Server) -> Result<Result<Upstr
     }
     let client = match Box::pin(discover(tenant, server)).await {
         Ok(client) => client,
-        Err(trouble) => return Ok(Err(trouble)),
+        Err(trouble) => return Ok(Err(trouble.without(&Upstream::of(&tenant.key, server)?.secrets))),
     };
     let mut tx = tenant.store.begin(Author::SYSTEM).await?;
     match (tx.get::<Server>(server.id).await?, tx.get(server.id).await?) {
@@ -34,8 +35,15 @@ pub async fn client(tenant: &TenantView, server: &Server) -> Result<Result<Upstr
         (Some(now), Some(first)) if same_upstream(&now.spec, &server.spec) => return Ok(Ok(first)),
         _ => return changed(),
     }
-    tx.commit(Change::new("server.upstream_client_set", server.id).after(&client.details)).await?;
+    let mut after = json!(client.details);
+    Upstream::of(&tenant.key, server)?.secrets.hide_in(&mut after);
+    tx.commit(Change::new("server.upstream_client_set", server.id).after(&after)).await?;
     Ok(Ok(client))
+}
+
+/// A URL from the upstream's metadata, which may repeat the path of its own.
+pub fn for_audit(tenant: &TenantView, server: &Server, url: &str) -> Option<String> {
+    Some(Upstream::of(&tenant.key, server).ok()?.secrets.hide(url).into_owned())
 }
 
 /// Authorization servers prune the clients that registered themselves. Every connection goes with

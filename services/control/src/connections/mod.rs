@@ -91,6 +91,9 @@ pub async fn disconnect(ctx: &Ctx, id: ConnectionId) -> Result<()> {
     ctx.require_for_own(Mgmt::Write)?;
     let mut tx = ctx.begin().await?;
     let before = get(ctx, id).await?;
+    if let Some(user) = before.user_id {
+        ctx.require_rank_over(&tx, user).await?;
+    }
     ctx.check_version(&before)?;
     tx.delete::<Connection>(id).await?;
     Ok(tx.commit(Change::new("connection.deleted", id).before(&before)).await?)
@@ -123,6 +126,11 @@ impl<'a> Connecting<'a> {
             .filter(usable)
             .ok_or(Error::NotFound("server to connect to"))?;
         Ok(Self { platform, tenant, server, person, source })
+    }
+
+    /// An admin has named this person to read the catalog. By connecting they agree, so they must be told.
+    pub fn reads_catalog(&self) -> bool {
+        self.server.spec().upstream_auth.catalog_user_id == Some(self.person.user.id)
     }
 
     pub async fn is_connected(&self) -> Result<bool> {
@@ -201,7 +209,8 @@ impl<'a> Connecting<'a> {
         let (user, server_id) = (&self.person.user, self.server.id());
         let mut tx = self.tenant.store.begin(sign_in::author(user, self.source)).await?;
         // The credential was given for the server as it was, by a user who was not yet offboarded.
-        tx.get::<Server>(server_id)
+        let server = tx
+            .get::<Server>(server_id)
             .await?
             .filter(|now| same_upstream(&now.spec, self.server.spec()))
             .ok_or_else(changed)?;
@@ -224,10 +233,12 @@ impl<'a> Connecting<'a> {
             created_at: tx.now(),
         };
         tx.insert(&connection).await?;
-        if self.server.spec().upstream_auth.catalog_user_id == Some(user.id) {
+        if self.reads_catalog() && server.spec.upstream_auth.catalog_user_id == Some(user.id) {
+            tx.update(&Server { reader_agreed: true, ..server }).await?;
             read_catalog_soon(&mut tx, server_id).await?;
         }
-        let after = serde_json::json!({"mcp_server_id": server_id, "user_id": user.id, "issuer": issuer});
+        let issuer = issuer.map(|url| discovery::for_audit(self.tenant, &self.server.server, url));
+        let after = serde_json::json!({"mcp_server_id": server_id, "user_id": user.id, "issuer": issuer, "reads_catalog": self.reads_catalog()});
         Ok(tx.commit(Change::new("connection.created", id).after(&after)).await?)
     }
 }

@@ -216,5 +216,10 @@ fn ready(tenant: &TenantView, server: &Server, connection: &Connection) -> Resul
     );
     let value =
         upstream::header_value(&value).map_err(|_| Trouble::answer("its token does not fit in a header"))?;
-    Ok(Credential { header: (name, value), version: connection.version, renew_at: connection.renew_at })
+    Ok(Credential {
+        connection: connection.id,
+        header: (name, value),
+        version: connection.version,
+        renew_at: connection.renew_at,
+    })
 }

@@ -156,13 +156,9 @@ async fn add_identity(tx: &mut Tx, provider: &Provider, profile: &Profile, user:
 /// A provider takes away only the memberships that it gave.
 async fn follow_groups(tx: &mut Tx, provider: &Provider, user: &User, values: &[String]) -> Result<()> {
     let (spec, before) = (&provider.spec, tx.person(user.id).await?.ok_or(Error::NotFound("user"))?);
-    let is_given = |group: &Group| match &spec.group_mappings[..] {
-        [] => values.iter().any(|value| value.to_lowercase() == group.name.to_lowercase()),
-        mappings => mappings.iter().any(|mapping| {
-            mapping.group_id == Some(group.id) && values.iter().any(|value| *value == *mapping.value)
-        }),
-    };
-    let given: Vec<_> = tx.all::<Group>().await?.into_iter().filter(is_given).map(|group| group.id).collect();
+    let groups = tx.all::<Group>().await?;
+    let given: Vec<_> =
+        groups.iter().filter(|group| spec.gives(group, values)).map(|group| group.id).collect();
     for held in tx.memberships_of(user.id).await? {
         if held.provider_id == Some(provider.id) && !given.contains(&held.group_id) {
             tx.remove_member(held.group_id, user.id).await?;

@@ -4,7 +4,7 @@ use mcpward_domain::urls::ResourceKey;
 use mcpward_domain::*;
 use mcpward_platform::upstream;
 
-use crate::{Ctx, Error, Result};
+use crate::{Ctx, Error, Result, connections};
 
 /// What scopes mean and whether changes are held are matters of rules and approvals.
 pub fn check_change(ctx: &Ctx, before: &ServerSpec, after: &ServerSpec) -> Result<()> {
@@ -22,27 +22,45 @@ pub fn check_change(ctx: &Ctx, before: &ServerSpec, after: &ServerSpec) -> Resul
     {
         ctx.require_within_binding(Mgmt::Admin)?;
     }
-    // A server keeps its rules, so pointing it at another's URL would get around that one's.
-    let key = |spec: &ServerSpec| {
-        spec.upstream_url.as_deref().and_then(ResourceKey::parse).map(|key| key.as_ours())
-    };
-    let borrows =
-        key(before) != key(after) && ctx.tenant.servers().iter().any(|other| key(other.spec()) == key(after));
-    if borrows || before.resource != after.resource {
+    if before.resource != after.resource {
         ctx.require(Mgmt::Admin)?;
-    }
-    check_catalog_user(ctx, before.upstream_auth.catalog_user_id, after)
-}
-
-/// It puts someone's own credential to work, so it is an admin's choice.
-pub fn check_catalog_user(ctx: &Ctx, before: Option<UserId>, after: &ServerSpec) -> Result<()> {
-    if after.upstream_auth.catalog_user_id != before {
-        ctx.require_within_binding(Mgmt::Admin)?;
     }
     Ok(())
 }
 
-async fn check_upstream_auth(ctx: &Ctx, server: &Server) -> Result<()> {
+/// An allow rule gives the default scopes, so raising them is an admin's choice from the start too.
+pub fn check_new(ctx: &Ctx, spec: &ServerSpec) -> Result<()> {
+    if spec.default_level() > Some(Level::Write) { ctx.require(Mgmt::Admin) } else { Ok(()) }
+}
+
+/// It puts someone's own credential to work, so an admin chooses and that person agrees. Returns a notice
+/// if they have yet to.
+pub async fn choose_catalog_user(
+    ctx: &Ctx,
+    before: Option<UserId>,
+    server: &mut Server,
+) -> Result<Option<String>> {
+    let chosen = server.spec.upstream_auth.catalog_user_id;
+    if chosen == before {
+        return Ok(None);
+    }
+    ctx.require_within_binding(Mgmt::Admin)?;
+    server.reader_agreed = chosen == ctx.caller.in_person();
+    let Some(user) = chosen else { return Ok(None) };
+    let user = ctx.store().get::<User>(user).await?.ok_or_else(|| {
+        Error::invalid("upstream_auth.catalog_user_id", "is not one of this organization's users")
+    })?;
+    ctx.require_rank_for(user.role)?;
+    Ok((!server.reader_agreed).then(|| {
+        let url = connections::connect_url(&ctx.tenant, server.id);
+        format!(
+            "The catalog is read with their credential once {} agrees, by connecting at {url}",
+            user.email
+        )
+    }))
+}
+
+fn check_upstream_auth(ctx: &Ctx, server: &Server) -> Result<()> {
     let auth = &server.spec.upstream_auth;
     Invalid::unless(
         server.spec.is_proxied() || *auth == UpstreamAuth::default(),
@@ -72,19 +90,12 @@ async fn check_upstream_auth(ctx: &Ctx, server: &Server) -> Result<()> {
     if let Some(url) = &auth.issuer {
         ctx.tenant.guard.check(url).map_err(|error| Error::invalid("upstream_auth.issuer", error))?;
     }
-    let chosen_before =
-        ctx.tenant.server(server.id).and_then(|view| view.spec().upstream_auth.catalog_user_id);
-    match auth.catalog_user_id.filter(|user| Some(*user) != chosen_before) {
-        Some(user) if ctx.store().get::<User>(user).await?.is_none() => {
-            Err(Error::invalid("upstream_auth.catalog_user_id", "is not one of this organization's users"))
-        }
-        _ => Ok(()),
-    }
+    Ok(())
 }
 
 pub async fn check(ctx: &Ctx, server: &Server) -> Result<()> {
     server.spec.validate()?;
-    check_upstream_auth(ctx, server).await?;
+    check_upstream_auth(ctx, server)?;
     if ctx.tenant.server_by_slug(&server.spec.slug).is_some_and(|other| other.id() != server.id) {
         return Err(Error::taken("slug", "server"));
     }

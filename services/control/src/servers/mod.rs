@@ -1,11 +1,13 @@
 //! Registering and changing MCP servers.
 
 mod checks;
+mod names;
 
 use std::collections::{BTreeMap, HashMap};
 
-use checks::{check, check_catalog_user, check_change};
+use checks::{check, check_change, check_new, choose_catalog_user};
 use mcpward_domain::secret::Secret;
+use mcpward_domain::urls::Place;
 use mcpward_domain::*;
 use mcpward_platform::outbound;
 use mcpward_platform::upstream::{self, Headers};
@@ -121,7 +123,7 @@ fn info(ctx: &Ctx, server: &Server, probe: Option<&Probe>) -> ServerInfo {
 
 fn for_audit(ctx: &Ctx, server: &Server) -> serde_json::Value {
     let mut shown = info(ctx, server, None);
-    shown.spec.upstream_url = server.spec.upstream_url.as_ref().map(HttpUrl::redacted);
+    shown.spec.upstream_url = server.spec.upstream_url.as_ref().map(|url| url.for_audit(&ctx.tenant.key));
     let mut value = serde_json::json!(shown);
     value.as_object_mut().map(|members| members.shift_remove("health"));
     value
@@ -157,15 +159,18 @@ pub async fn create(ctx: &Ctx, mut input: Input<ServerInput>) -> Result<ServerIn
     let (spec, id) = (input.parse::<ServerSpec>()?, ServerId::new(ctx.now()));
     let upstream_headers = upstream::seal(&ctx.tenant.key, id, &headers)?;
     let upstream_client_secret = seal_secret(&ctx.tenant.key, id.0, "upstream_client_secret", secret)?;
-    let server = Server {
+    let mut server = Server {
         id,
         spec,
         upstream_headers,
         upstream_client_secret,
         has_baseline: false,
+        placed_by_editor: names::is_editor(ctx),
+        reader_agreed: false,
         created_at: ctx.now(),
     };
-    check_catalog_user(ctx, None, &server.spec)?;
+    check_new(ctx, &server.spec)?;
+    let notices = choose_catalog_user(ctx, None, &mut server).await?.into_iter().collect();
     check(ctx, &server).await?;
     // A token for the upstream is stored with the server, so such a server is read once it exists.
     let needs_token = server.spec.upstream_auth.kind == UpstreamAuthKind::ClientCredentials;
@@ -183,25 +188,32 @@ pub async fn create(ctx: &Ctx, mut input: Input<ServerInput>) -> Result<ServerIn
     tx.insert(&server).await.map_err(Error::if_taken("slug", "server"))?;
     let audited = tx.record(Change::new("server.created", id).after(&for_audit(ctx, &server)));
     if let Some(reading) = reading {
-        catalog::store(&mut tx, server.clone(), reading).await?;
+        catalog::store(&ctx.platform, &mut tx, server.clone(), reading).await?;
     }
     tx.commit_recorded(audited).await?;
     if needs_token {
         catalog::sync(&ctx.platform, ctx.tenant.id(), id).await?;
     }
-    Ok(info(ctx, &server, ctx.store().get(id).await?.as_ref()))
+    Ok(ServerInfo { notices, ..info(ctx, &server, ctx.store().get(id).await?.as_ref()) })
 }
 
 pub async fn update(ctx: &Ctx, id: ServerId, mut patch: Patch<ServerInput>) -> Result<ServerInfo> {
     ctx.require_on(Mgmt::Write, id)?;
     let headers = patch.take::<Option<Headers>>("upstream_headers")?.map(Option::unwrap_or_default);
     let secret = patch.take::<Option<Secret>>("upstream_client_secret")?;
+    let aliases = names::aliases(ctx, patch.text("upstream_url")).await?;
     let (mut tx, before) = lock(ctx, id).await?;
     patch.merge_into("upstream_auth", &before.spec.upstream_auth);
     let mut server = Server { spec: patch.apply(&before.spec)?, ..before.clone() };
     check_change(ctx, &before.spec, &server.spec)?;
 
-    let mut notices = Vec::new();
+    names::check_taking(ctx, &mut tx, &before, &server, &aliases).await?;
+    names::note_leaving(ctx, &mut tx, &before, Some(&server)).await?;
+
+    let mut notices = Vec::from_iter(
+        choose_catalog_user(ctx, before.spec.upstream_auth.catalog_user_id, &mut server).await?,
+    );
+    notices.extend(settle_move(ctx, &mut tx, &before, &mut server).await?);
     let moved = server.spec.upstream_url != before.spec.upstream_url;
     match &headers {
         Some(headers) => server.upstream_headers = upstream::seal(tx.key(), id, headers)?,
@@ -251,10 +263,29 @@ pub async fn update(ctx: &Ctx, id: ServerId, mut patch: Patch<ServerInput>) -> R
     Ok(ServerInfo { notices, ..info(ctx, &server, ctx.store().get(id).await?.as_ref()) })
 }
 
+/// An admin approved the tools of the upstream that they knew. Another may offer the same
+/// definitions and do anything, so under `hold` an editor's move makes them wait again.
+async fn settle_move(ctx: &Ctx, tx: &mut Tx, before: &Server, server: &mut Server) -> Result<Option<String>> {
+    let place = |server: &Server| server.spec.upstream_url.as_deref().and_then(Place::of);
+    if place(before) == place(server) {
+        return Ok(None);
+    }
+    server.placed_by_editor = names::is_editor(ctx);
+    let is_still_being_set_up = before.placed_by_editor && !before.has_baseline;
+    if server.spec.tool_changes != ToolChanges::Hold || ctx.may(Mgmt::Admin) || is_still_being_set_up {
+        return Ok(None);
+    }
+    server.has_baseline = true;
+    let tools = tx.withdraw_approvals(server.id).await?;
+    tx.note(Change::new("tool.approvals_withdrawn", server.id).after(&serde_json::json!({"tools": tools})));
+    Ok(Some("Its tools wait for an admin's approval, because upstream_url changed.".into()))
+}
+
 /// Its rules, tools and bound tokens go with it. Its calls and audit events stay.
 pub async fn delete(ctx: &Ctx, id: ServerId) -> Result<()> {
     ctx.require_on(Mgmt::Write, id)?;
     let (mut tx, server) = lock(ctx, id).await?;
+    names::note_leaving(ctx, &mut tx, &server, None).await?;
     tx.delete::<Server>(id).await?;
     if tx.tenant().settings.default_server_id == Some(id) {
         let mut tenant = tx.tenant().clone();
@@ -272,8 +303,10 @@ pub async fn sync(ctx: &Ctx, id: ServerId) -> Result<ServerInfo> {
     if server.spec.upstream_url != view.spec().upstream_url {
         return Err(Error::conflict("its upstream_url changed while it was being read"));
     }
-    let probe = catalog::store(&mut tx, server.clone(), reading).await?;
-    tx.commit(Change::new("server.synced", id).after(&health(&server, Some(&probe)))).await?;
+    let probe = catalog::store(&ctx.platform, &mut tx, server.clone(), reading).await?;
+    // The error may be in the upstream's words, which the audit log would keep for good.
+    let outcome = Health { error: None, ..health(&server, Some(&probe)) };
+    tx.commit(Change::new("server.synced", id).after(&outcome)).await?;
     Ok(info(ctx, &server, Some(&probe)))
 }
 

@@ -43,8 +43,8 @@ fn info(webhook: &Webhook) -> WebhookInfo {
     WebhookInfo { id: webhook.id, spec, created_at: webhook.created_at, secret: None }
 }
 
-fn for_audit(webhook: &Webhook) -> WebhookInfo {
-    info(&Webhook { url: webhook.url.redacted(), ..webhook.clone() })
+fn for_audit(ctx: &Ctx, webhook: &Webhook) -> WebhookInfo {
+    info(&Webhook { url: webhook.url.for_audit(&ctx.tenant.key), ..webhook.clone() })
 }
 
 pub async fn list(ctx: &Ctx, paging: Paging) -> Result<List<WebhookInfo>> {
@@ -66,7 +66,7 @@ pub async fn create(ctx: &Ctx, input: Input<WebhookSpec>) -> Result<WebhookInfo>
     let (shown, secret) = new_secret(&tx, id);
     let webhook = Webhook { id, url, events, enabled, secret, created_at: tx.now() };
     tx.insert(&webhook).await.map_err(Error::if_taken("url", "webhook"))?;
-    tx.commit(Change::new("webhook.created", id).after(&for_audit(&webhook))).await?;
+    tx.commit(Change::new("webhook.created", id).after(&for_audit(ctx, &webhook))).await?;
     Ok(WebhookInfo { secret: Some(shown), ..info(&webhook) })
 }
 
@@ -75,8 +75,10 @@ pub async fn update(ctx: &Ctx, id: WebhookId, patch: Patch<WebhookSpec>) -> Resu
     let WebhookSpec { url, events, enabled } = checked(ctx, patch.apply(&info(&before).spec)?)?;
     let webhook = Webhook { url, events, enabled, ..before.clone() };
     tx.update(&webhook).await.map_err(Error::if_taken("url", "webhook"))?;
-    tx.commit(Change::new("webhook.updated", id).before(&for_audit(&before)).after(&for_audit(&webhook)))
-        .await?;
+    tx.commit(
+        Change::new("webhook.updated", id).before(&for_audit(ctx, &before)).after(&for_audit(ctx, &webhook)),
+    )
+    .await?;
     Ok(info(&webhook))
 }
 
@@ -92,7 +94,7 @@ pub async fn replace_secret(ctx: &Ctx, id: WebhookId) -> Result<WebhookInfo> {
 pub async fn delete(ctx: &Ctx, id: WebhookId) -> Result<()> {
     let (mut tx, before) = lock(ctx, id).await?;
     tx.delete::<Webhook>(id).await?;
-    Ok(tx.commit(Change::new("webhook.deleted", id).before(&for_audit(&before))).await?)
+    Ok(tx.commit(Change::new("webhook.deleted", id).before(&for_audit(ctx, &before))).await?)
 }
 
 /// Latest first.

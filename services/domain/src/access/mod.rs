@@ -8,8 +8,8 @@ mod tests;
 pub use granting::{management_scopes, server_scopes};
 
 use crate::{
-    Audience, Client, ClientKind, Effect, GroupId, Level, Mgmt, Review, Rule, RuleId, RuleSubject, Scopes,
-    Server, Subject, Tool, ToolChanges, User,
+    Audience, Client, ClientKind, Effect, GroupId, Level, Mgmt, Rule, RuleId, RuleSubject, Scopes, Server,
+    Subject, Tool, ToolChanges, User,
 };
 
 /// A user with the groups that they are in now.
@@ -197,7 +197,7 @@ pub fn decide(
     let basis = apply_rules(principal, target, action)?;
     ensure(!matches!(action, Action::CallLookalike), Refusal::Lookalike)?;
     if let Action::Call(_, tool) = action {
-        let approved = tool.is_some_and(|tool| tool.review == Review::Approved);
+        let approved = tool.is_some_and(Tool::is_approved);
         ensure(tool.is_none_or(|tool| tool.enabled), Refusal::ToolOff)?;
         ensure(approved || server.spec.tool_changes == ToolChanges::Notify, Refusal::ToolHeld)?;
     }
@@ -251,6 +251,12 @@ fn apply_rules(principal: Principal<'_>, target: Guarded<'_>, action: Action<'_>
         |effect| target.rules.iter().filter(move |rule| rule.effect == effect && principal.is_named_by(rule));
     let covers = |rule: &Rule| match action {
         _ if rule.tools.is_empty() => true,
+        // No catalog vouches for this spelling, and the server may take it for a tool that is denied.
+        Action::Call(name, tool)
+            if rule.effect == Effect::Deny && (tool.is_none() || !target.server.spec.is_proxied()) =>
+        {
+            rule.tools.iter().any(|pattern| pattern.matches_in_any_case(name))
+        }
         Action::Call(name, _) => rule.tools.iter().any(|pattern| pattern.matches(name)),
         // Being allowed some tools takes a session and a scope, and gives no other way to write.
         Action::Connect | Action::Hold(_) | Action::Method(Level::Read) => rule.effect == Effect::Allow,

@@ -16,6 +16,8 @@ fn server(extra: serde_json::Value) -> Server {
         upstream_headers: None,
         upstream_client_secret: None,
         has_baseline: true,
+        placed_by_editor: false,
+        reader_agreed: false,
         created_at: NOW,
     }
 }

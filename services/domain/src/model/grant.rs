@@ -1,4 +1,5 @@
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::crypto::{base64url, same};
 use crate::secret::Hash;
@@ -13,12 +14,21 @@ pub struct Grant {
     pub audiences: Vec<Audience>,
     pub scopes: Scopes,
     pub signed_in_at: Timestamp,
+    pub signed_in_with: SignInMethod,
     pub created_at: Timestamp,
     /// When tokens were last issued. Absent until the code is exchanged.
     pub last_used_at: Option<Timestamp>,
     /// When the last thing that it issued expires.
     pub expires_at: Timestamp,
     pub revoked_at: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SignInMethod {
+    Password,
+    PasswordAndSecondStep,
+    Provider,
 }
 
 impl Grant {

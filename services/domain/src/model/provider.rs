@@ -4,7 +4,7 @@ use utoipa::ToSchema;
 use super::yes;
 use crate::crypto::Sealed;
 use crate::secret::Hash;
-use crate::{Email, GroupId, HttpUrl, Invalid, Name, ProviderId, Role, Scopes, Timestamp, UserId};
+use crate::{Email, Group, GroupId, HttpUrl, Invalid, Name, ProviderId, Role, Scopes, Timestamp, UserId};
 
 /// A company's identity provider.
 #[derive(Debug, Clone)]
@@ -68,6 +68,17 @@ pub struct ProviderSpec {
     pub enabled: bool,
 }
 
+impl GroupMapping {
+    fn is_met_by(&self, values: &[String]) -> bool {
+        values.iter().any(|value| top_level(value) == top_level(&self.value))
+    }
+}
+
+/// Keycloak sends a group's path: `/temps` is the group `temps`, and `/a/temps` is another.
+fn top_level(value: &str) -> &str {
+    value.strip_prefix('/').unwrap_or(value)
+}
+
 impl ProviderSpec {
     pub fn issuer(&self) -> &str {
         self.issuer.as_deref().unwrap_or("https://github.com")
@@ -88,12 +99,21 @@ impl ProviderSpec {
             .is_some_and(|(_, domain)| self.allowed_domains.iter().any(|allowed| allowed == domain))
     }
 
+    /// Whether these claim values make someone a member of `group`.
+    pub fn gives(&self, group: &Group, values: &[String]) -> bool {
+        let name = top_level(&group.name).to_lowercase();
+        match &self.group_mappings[..] {
+            [] => values.iter().any(|value| top_level(value).to_lowercase() == name),
+            mappings => {
+                mappings.iter().any(|mapping| mapping.group_id == Some(group.id) && mapping.is_met_by(values))
+            }
+        }
+    }
+
     /// The highest role that these claim values map to, if this provider sets roles at all.
     pub fn role_for(&self, values: &[String]) -> Option<Role> {
-        let with_role =
-            || self.group_mappings.iter().filter_map(|mapping| Some((&*mapping.value, mapping.role?)));
-        let matched =
-            with_role().filter(|(value, _)| values.iter().any(|given| given == value)).map(|(_, role)| role);
+        let with_role = || self.group_mappings.iter().filter_map(|mapping| Some((mapping, mapping.role?)));
+        let matched = with_role().filter(|(mapping, _)| mapping.is_met_by(values)).map(|(_, role)| role);
         with_role().next().map(|_| matched.max_by_key(|role| role.mgmt()).unwrap_or(Role::Member))
     }
 

@@ -1,10 +1,11 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::yes;
 use crate::crypto::Sealed;
+use crate::secret::Hash;
 use crate::{
     HttpUrl, Invalid, Level, Mgmt, Name, Network, Pattern, Scopes, ServerId, Slug, Timestamp, UpstreamAuth,
 };
@@ -19,6 +20,10 @@ pub struct Server {
     pub upstream_client_secret: Option<Sealed>,
     /// Whether a first list of tools has been taken as approved.
     pub has_baseline: bool,
+    /// Whether its `upstream_url` was chosen by someone other than an admin.
+    pub placed_by_editor: bool,
+    /// Whether `upstream_auth.catalog_user_id` has agreed to this use of their credential.
+    pub reader_agreed: bool,
     pub created_at: Timestamp,
 }
 
@@ -192,6 +197,41 @@ impl ServerSpec {
         };
         Err(Invalid::new(field, format!("`{name}` {problem}")))
     }
+}
+
+/// A slug or an upstream that an editor took away from a server.
+#[derive(Debug, Clone)]
+pub struct FormerName {
+    /// Of the slug, or of the upstream's port and path.
+    pub name: Hash,
+    /// Empty for a slug.
+    pub host: String,
+    pub server_id: ServerId,
+    pub access: AccessSummary,
+}
+
+/// What admins have said of who may use a server, in a form that compares between servers.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AccessSummary {
+    pub gives: BTreeSet<Hash>,
+    pub withholds: BTreeSet<Hash>,
+}
+
+impl AccessSummary {
+    /// Errs towards yes.
+    pub fn may_be_wider_than(&self, other: &Self) -> bool {
+        !self.gives.is_empty()
+            && !(self.gives.is_subset(&other.gives) && other.withholds.is_subset(&self.withholds))
+    }
+}
+
+/// A task that a caller began on an upstream. Its id there does not say whose it is, and this does.
+#[derive(Debug, Clone)]
+pub struct Task {
+    /// Of the upstream's id, with the server and the caller.
+    pub hash: Hash,
+    pub tool: String,
+    pub expires_at: Timestamp,
 }
 
 /// What the last attempt to read a proxied server's catalog found.

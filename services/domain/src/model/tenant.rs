@@ -186,7 +186,11 @@ pub struct Quotas {
     pub unused_registrations: u32,
     /// Personal access tokens that still work.
     pub tokens: u32,
+    /// The same for one person or service account, unless an admin issues them. At most half of `tokens`.
+    pub tokens_per_person: u32,
     pub webhooks: u32,
+    /// Mails that have yet to be sent.
+    pub waiting_mails: u32,
     /// Requests and streams open on one gateway process.
     pub streams: u32,
 }
@@ -200,7 +204,9 @@ impl Default for Quotas {
             clients: 1000,
             unused_registrations: 10_000,
             tokens: 100_000,
+            tokens_per_person: 100,
             webhooks: 20,
+            waiting_mails: 10_000,
             streams: 10_000,
         }
     }

@@ -2,6 +2,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
+use crate::redaction::Secrets;
 use crate::{Level, ServerId, Timestamp, ToolId};
 
 /// The members of a tool that steer a model or a client. `_meta` and icons may change freely.
@@ -48,6 +49,15 @@ impl Definition {
         )
     }
 
+    /// For showing. The name stays, since rules and URLs use it.
+    pub fn without(&self, secrets: &Secrets) -> Self {
+        let mut members = self.0.clone();
+        for (_, value) in members.iter_mut().filter(|(member, _)| *member != "name") {
+            secrets.hide_in(value);
+        }
+        Self(members)
+    }
+
     /// An upstream that trims names would run a tool other than the one that a rule was matched on.
     pub fn is_usable_name(name: &str) -> bool {
         (1..=Self::LONGEST_NAME).contains(&name.len())
@@ -83,10 +93,16 @@ impl Definition {
 pub enum Review {
     Approved,
     New,
-    Changed { approved: Definition },
+    Changed {
+        approved: Definition,
+    },
+    /// Approved, and a caller was sent this other definition, which we cannot check by a read of our own.
+    Varied {
+        variant: Definition,
+    },
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Tool {
     pub id: ToolId,
     pub server_id: ServerId,
@@ -100,6 +116,8 @@ pub struct Tool {
     pub enabled: bool,
     /// False once a server stops listing it. The record stays, so that coming back resets nothing.
     pub present: bool,
+    /// Known only from lists that were sent to callers, so our own read cannot miss it.
+    pub seen_in_passing: bool,
     pub changed_at: Timestamp,
 }
 
@@ -114,6 +132,7 @@ impl Tool {
             level_override: None,
             enabled: true,
             present: true,
+            seen_in_passing: false,
             changed_at: now,
         }
     }
@@ -126,6 +145,21 @@ impl Tool {
         self.level_override.unwrap_or(self.floor)
     }
 
+    /// The definition that an admin is asked about.
+    pub fn latest(&self) -> &Definition {
+        if let Review::Varied { variant } = &self.review { variant } else { &self.definition }
+    }
+
+    /// The bytes that count towards a catalog's bound.
+    pub fn size(&self) -> usize {
+        self.definition.size()
+            + if let Review::Varied { variant } = &self.review { variant.size() } else { 0 }
+    }
+
+    pub fn is_approved(&self) -> bool {
+        matches!(self.review, Review::Approved | Review::Varied { .. })
+    }
+
     /// Takes a changed definition. The level may rise by this and never falls, unless the tool
     /// returns to exactly what was approved.
     pub fn redefine(&mut self, definition: Definition, now: Timestamp) {
@@ -133,14 +167,16 @@ impl Tool {
         self.floor = self.floor.max(self.definition.level());
         self.changed_at = now;
         match &self.review {
-            Review::Approved => self.review = Review::Changed { approved: previous },
+            Review::Approved | Review::Varied { .. } => self.review = Review::Changed { approved: previous },
             Review::Changed { approved } if *approved == self.definition => self.approve(),
             Review::Changed { .. } | Review::New => {}
         }
     }
 
     pub fn approve(&mut self) {
-        self.review = Review::Approved;
+        if let Review::Varied { variant } = std::mem::replace(&mut self.review, Review::Approved) {
+            self.definition = variant;
+        }
         self.floor = self.definition.level();
     }
 }

@@ -99,7 +99,10 @@ async fn save(
             if let Some(before) = tx.get::<Client>(client.id).await? {
                 let after = Client { metadata, fresh_until: Some(until), ..before.clone() };
                 tx.update(&after).await?;
-                tx.commit(
+                super::commit(
+                    issuer,
+                    tx,
+                    &before,
                     Change::new("client.updated", client.id)
                         .before(&metadata::summary(&before))
                         .after(&metadata::summary(&after)),

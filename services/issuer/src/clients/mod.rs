@@ -8,9 +8,11 @@ pub mod registration;
 
 use std::sync::Arc;
 
+use mcpward_control::audit;
 use mcpward_domain::{Actor, ActorKind, Change, Client, one_line};
 use mcpward_platform::limits::Limit;
 use mcpward_platform::web::source;
+use mcpward_store::Tx;
 
 use crate::endpoint::Issuer;
 use crate::error::Cause;
@@ -54,5 +56,15 @@ async fn add(issuer: &Issuer, client: &Client) -> Result<(), Cause> {
         );
     }
     tx.insert(client).await?;
-    Ok(tx.commit(Change::new("client.registered", client.id).after(&metadata::summary(client))).await?)
+    commit(issuer, tx, client, Change::new("client.registered", client.id).after(&metadata::summary(client)))
+        .await
+}
+
+/// Until someone has approved a client, whatever it does is a stranger's doing.
+async fn commit(issuer: &Issuer, mut tx: Tx, client: &Client, change: Change) -> Result<(), Cause> {
+    let audited = match client.first_used_at {
+        Some(_) => tx.record(change),
+        None => audit::note_unasked(&issuer.platform, &mut tx, change).await,
+    };
+    Ok(tx.commit_recorded(audited).await?)
 }

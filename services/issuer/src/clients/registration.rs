@@ -66,13 +66,13 @@ pub async fn manage(issuer: &Issuer, payload: &mut Payload) -> Result<HttpRespon
     let change = |action| Change::new(action, before.id).before(&metadata::summary(&before));
     let Some(metadata) = replacement else {
         tx.delete::<Client>(before.id).await?;
-        tx.commit(change("client.deleted")).await?;
+        super::commit(issuer, tx, &before, change("client.deleted")).await?;
         return Ok(HttpResponse::NoContent().finish());
     };
     let mut client = Client { metadata, ..before.clone() };
     let secret = settle_secret(&mut client);
     tx.update(&client).await?;
-    tx.commit(change("client.updated").after(&metadata::summary(&client))).await?;
+    super::commit(issuer, tx, &before, change("client.updated").after(&metadata::summary(&client))).await?;
     Ok(HttpResponse::Ok().json(answer(issuer, &client, secret, token)))
 }
 

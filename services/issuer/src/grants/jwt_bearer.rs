@@ -60,6 +60,7 @@ pub async fn grant(issuer: &Issuer, caller: &Authenticated, form: &Params) -> Re
         audiences: audiences.clone(),
         scopes: scopes.clone(),
         signed_in_at: issuer.now,
+        signed_in_with: SignInMethod::Provider,
         created_at: issuer.now,
         last_used_at: Some(issuer.now),
         expires_at: issuer.now + seconds(tenant.settings().access_token_seconds),

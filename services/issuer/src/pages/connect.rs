@@ -30,6 +30,7 @@ struct ConnectForm<'a> {
     /// Where the credential will be sent.
     host: String,
     takes_key: bool,
+    reads_catalog: bool,
     next: String,
     problem: Option<String>,
 }
@@ -66,7 +67,7 @@ pub async fn submit(request: HttpRequest, payload: web::Payload) -> Page {
     let (connecting, next) =
         (connecting(&browser, signed_in, server_in_path(&request)?)?, carried(&fields, "next"));
     if !takes_key(&connecting) {
-        return begin(&browser, &connecting, next).await;
+        return send_upstream(&browser, &connecting, next).await;
     }
     match connecting.with_api_key(&fields.secret("api_key")).await {
         Ok(()) => Ok(done(&browser, &connecting, &next)),
@@ -79,9 +80,13 @@ pub async fn submit(request: HttpRequest, payload: web::Payload) -> Page {
 
 /// Asks for the key, or sends the browser to the upstream's authorization server.
 pub async fn begin(browser: &Browser, connecting: &Connecting<'_>, next: String) -> Page {
-    if takes_key(connecting) {
+    if takes_key(connecting) || connecting.reads_catalog() {
         return Ok(form(browser, connecting, &next, None));
     }
+    send_upstream(browser, connecting, next).await
+}
+
+async fn send_upstream(browser: &Browser, connecting: &Connecting<'_>, next: String) -> Page {
     let trip = Trip { server: connecting.server.id(), attempt: Attempt::default(), next };
     Ok(match connecting.authorization_url(&trip.attempt, &browser.begin_flow(&trip).await?).await? {
         Ok(url) => see_other(url),
@@ -140,6 +145,7 @@ fn form(browser: &Browser, connecting: &Connecting<'_>, next: &str, problem: Opt
         name: &spec.name,
         host: redirect::destination(spec.upstream_url.as_deref().unwrap_or_default()),
         takes_key: takes_key(connecting),
+        reads_catalog: connecting.reads_catalog(),
         next: carry(next),
         problem,
     };

@@ -195,6 +195,7 @@ impl Consent<'_> {
             user: Some(self.person().user.id),
             client: Some(self.ask.client.id),
             live_at: Some(self.issuer.now),
+            ..GrantFilter::default()
         };
         let grants = self.issuer.tenant.store.grants(filter, PageRequest::first(100)).await?.items;
         let covers = |grant: &Grant| {
@@ -232,6 +233,7 @@ impl Consent<'_> {
             audiences: permit.audiences,
             scopes: permit.scopes,
             signed_in_at: session.signed_in_at,
+            signed_in_with: session.proof.method(),
             created_at: issuer.now,
             last_used_at: None,
             expires_at,

@@ -49,7 +49,7 @@ pub struct Caller {
     pub pat: Option<Pat>,
     pub expires_at: Option<Timestamp>,
     holder: Holder,
-    pub(super) revision: i64,
+    pub(super) generation: i64,
     /// When this PAT's use was last queued for writing, in seconds.
     pub(crate) use_noted: AtomicI64,
     /// The signed identities last sent upstream, each with the time to replace it.
@@ -103,7 +103,7 @@ impl Caller {
             pat,
             expires_at,
             holder,
-            revision: tenant.revision,
+            generation: tenant.generation,
             use_noted,
             identities,
         };
@@ -136,6 +136,12 @@ impl Caller {
 
     pub fn subject(&self) -> Subject {
         self.principal().subject()
+    }
+
+    /// The person whose own upstream credentials this caller may put to use. An admin can issue a
+    /// token for anyone, and must not get their third-party accounts with it.
+    pub fn in_person(&self) -> Option<UserId> {
+        self.subject().user().filter(|_| self.pat.as_ref().is_none_or(|pat| pat.issued_by == Some(pat.owner)))
     }
 
     pub fn allowed_addresses(&self) -> &[Network] {

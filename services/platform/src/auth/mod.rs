@@ -10,8 +10,9 @@ use std::sync::Arc;
 pub use caller::{Caller, Credential};
 pub use claims::{AccessClaims, AccessType, Aud, pat_audience, pat_claims, pat_secret};
 use foldhash::quality::RandomState;
-use mcpward_domain::TenantId;
 use mcpward_domain::secret::{Hash, Kind, claimed_tenant};
+use mcpward_domain::{TenantId, Timestamp};
+use mcpward_store::Shares;
 use moka::sync::Cache;
 
 use crate::keys::Typ;
@@ -64,8 +65,8 @@ impl From<mcpward_store::Error> for AuthError {
 
 pub(crate) struct Callers {
     known: Cache<(TenantId, Hash), Arc<Caller>, RandomState>,
-    /// Picked by a token's hash, so that of many requests with one token only the first loads it.
-    loading: [tokio::sync::Mutex<()>; 256],
+    /// So that of many requests with one token only the first loads it.
+    loading: Shares<Hash>,
 }
 
 impl Default for Callers {
@@ -74,7 +75,7 @@ impl Default for Callers {
             .max_capacity(CACHED_TOKENS)
             .time_to_idle(mcpward_domain::seconds(900))
             .build_with_hasher(RandomState::default());
-        Self { known, loading: std::array::from_fn(|_| Default::default()) }
+        Self { known, loading: Shares::new(1) }
     }
 }
 
@@ -86,12 +87,13 @@ impl Platform {
         token: &str,
         address: Option<IpAddr>,
     ) -> Result<Arc<Caller>, AuthError> {
-        let hash = Hash::of(token);
+        let (hash, now) = (Hash::of(token), self.now());
         let caller = match self.callers.known.get(&(tenant.id(), hash)) {
-            Some(caller) => self.caller_as_of(tenant, caller).await?,
-            None => Box::pin(self.load_caller(tenant, hash, || self.recognize(tenant, token, hash))).await?,
+            Some(caller) => self.caller_as_of(tenant, caller, now).await?,
+            None => {
+                Box::pin(self.load_caller(tenant, hash, now, || self.recognize(tenant, token, hash))).await?
+            }
         };
-        let now = self.now();
         caller.check(tenant, now, address)?;
         self.usage.note_use(tenant.id(), &caller, now);
         Ok(caller)
@@ -102,26 +104,32 @@ impl Platform {
         &self,
         tenant: &TenantView,
         caller: Arc<Caller>,
+        now: Timestamp,
     ) -> Result<Arc<Caller>, AuthError> {
-        if caller.revision >= tenant.revision {
+        if caller.generation >= tenant.generation {
             return Ok(caller);
         }
-        Box::pin(self.load_caller(tenant, caller.credential.hash(), || Ok(caller.credential.clone()))).await
+        Box::pin(self.load_caller(tenant, caller.credential.hash(), now, || Ok(caller.credential.clone())))
+            .await
     }
 
     async fn load_caller(
         &self,
         tenant: &TenantView,
         hash: Hash,
+        now: Timestamp,
         credential: impl FnOnce() -> Result<Credential, Rejection>,
     ) -> Result<Arc<Caller>, AuthError> {
-        let _turn = self.callers.loading[usize::from(hash.0[0])].lock().await;
-        if let Some(caller) =
-            self.callers.known.get(&(tenant.id(), hash)).filter(|caller| caller.revision >= tenant.revision)
+        let _turn = self.callers.loading.take(hash).await;
+        if let Some(caller) = self
+            .callers
+            .known
+            .get(&(tenant.id(), hash))
+            .filter(|caller| caller.generation >= tenant.generation)
         {
             return Ok(caller);
         }
-        let caller = Arc::new(Caller::load(tenant, &tenant.store, credential()?, self.now()).await?);
+        let caller = Arc::new(Caller::load(tenant, &tenant.store, credential()?, now).await?);
         self.callers.known.insert((tenant.id(), hash), caller.clone());
         Ok(caller)
     }

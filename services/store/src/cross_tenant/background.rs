@@ -1,22 +1,37 @@
-//! Finding work that is due, and deleting what has expired.
+//! Finding work that is due.
 
 use mcpward_domain::*;
-use sea_orm::sea_query::Expr;
-use sea_orm::{ColumnTrait, EntityTrait, PaginatorTrait, QueryFilter, QueryOrder, QuerySelect};
+use sea_orm::{
+    ColumnTrait, ConnectionTrait, EntityTrait, PaginatorTrait, QueryFilter, QueryResult, QuerySelect,
+    Statement,
+};
 use uuid::Uuid;
 
 use super::CrossTenant;
+use crate::Result;
 use crate::column::Stored;
 use crate::entities::*;
-use crate::{Record, Result};
 
 impl CrossTenant<'_> {
-    pub async fn due_probes(self, now: Timestamp, limit: u64) -> Result<Vec<(TenantId, ServerId)>> {
-        let due = probes::Entity::find()
-            .filter(probes::Column::DueAt.lte(now.sql()))
-            .order_by_asc(probes::Column::DueAt);
-        let rows = due.limit(limit).all(&self.shared().reads).await?;
-        Ok(rows.into_iter().map(|row| (TenantId(row.tenant_id), ServerId(row.server_id))).collect())
+    /// Every tenant's most overdue first, then every tenant's second, up to `each`.
+    pub async fn due_probes(
+        self,
+        now: Timestamp,
+        each: i64,
+        limit: i64,
+    ) -> Result<Vec<(TenantId, ServerId)>> {
+        const DUE: &str = "
+            SELECT tenant_id, server_id FROM (
+                SELECT *, row_number() OVER (PARTITION BY tenant_id ORDER BY due_at) AS turn
+                FROM probes WHERE due_at <= $1
+            ) due WHERE turn <= $2 ORDER BY turn, due_at LIMIT $3";
+        let (reads, values) = (&self.shared().reads, [now.sql(), each, limit].map(Into::into));
+        let rows =
+            reads.query_all_raw(Statement::from_sql_and_values(reads.get_database_backend(), DUE, values));
+        let ids = |row: QueryResult| {
+            row.try_get_many_by_index().map(|(tenant, id)| (TenantId(tenant), ServerId(id)))
+        };
+        Ok(rows.await?.into_iter().map(ids).collect::<Result<_, _>>()?)
     }
 
     pub async fn webhooks_with_due_deliveries(
@@ -38,37 +53,5 @@ impl CrossTenant<'_> {
             mails::Entity::find().count(&self.shared().reads).await?,
             waiting.count(&self.shared().reads).await?,
         ))
-    }
-
-    /// Takes the next sweep for this process by putting it off for every other.
-    pub async fn claim_sweep(self, now: Timestamp, until: Timestamp) -> Result<bool> {
-        let due = singleton::Entity::update_many().filter(singleton::Column::NextSweepAt.lte(now.sql()));
-        let claim = due.col_expr(singleton::Column::NextSweepAt, Expr::value(until.sql()));
-        Ok(claim.exec(&self.shared().writes).await?.rows_affected > 0)
-    }
-
-    /// Deletes rows that can no longer be honoured, which is why no cache needs to hear of it.
-    pub async fn sweep(self, now: Timestamp) -> Result<u64> {
-        // The margin covers replicas whose clocks differ, and lets a late device poll hear `expired_token`.
-        let ended = (now - seconds(3600)).sql();
-        let old_delivery = deliveries::Column::Id.lt(DeliveryId::first_at(now - days(30)).0);
-        Ok(self.delete::<Grant>(grants::Column::ExpiresAt.lt(ended)).await?
-            + self.delete::<RefreshToken>(refresh_tokens::Column::ExpiresAt.lt(ended)).await?
-            + self.delete::<DeviceRequest>(device_requests::Column::ExpiresAt.lt(ended)).await?
-            + self.delete::<Flow>(flows::Column::ExpiresAt.lt(ended)).await?
-            + founding_links::Entity::delete_many()
-                .filter(founding_links::Column::ExpiresAt.lt(ended))
-                .exec(&self.shared().writes)
-                .await?
-                .rows_affected
-            + self.delete::<SpentId>(spent_ids::Column::ExpiresAt.lt(ended)).await?
-            + self.delete::<SigningKey>(signing_keys::Column::RetiresAt.lt(ended)).await?
-            + self.delete::<Invitation>(invitations::Column::ExpiresAt.lt((now - days(30)).sql())).await?
-            + self.delete::<Delivery>(old_delivery).await?
-            + self.delete::<CallTotal>(call_totals::Column::Hour.lt((now - days(400)).sql())).await?)
-    }
-
-    async fn delete<R: Record>(self, condition: Expr) -> Result<u64> {
-        Ok(R::Entity::delete_many().filter(condition).exec(&self.shared().writes).await?.rows_affected)
     }
 }

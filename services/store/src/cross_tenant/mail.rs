@@ -4,13 +4,14 @@ use mcpward_domain::crypto::Sealed;
 use mcpward_domain::secret::Hash;
 use mcpward_domain::*;
 use sea_orm::sea_query::{Expr, ExprTrait};
-use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter, QueryOrder, Set};
+use sea_orm::{ColumnTrait, EntityTrait, PaginatorTrait, QueryFilter, QueryOrder, QuerySelect, Set};
 use secrecy::ExposeSecret;
 
 use super::CrossTenant;
 use crate::column::{Stored, corrupt};
+use crate::database::Database;
 use crate::entities::{founding_links, mails, tenants};
-use crate::{Result, Store, Tx};
+use crate::{Error, Result, Store, Tx};
 
 pub struct QueuedMail {
     pub id: MailId,
@@ -23,12 +24,16 @@ pub struct FoundingLink {
     pub email: Option<Email>,
 }
 
-async fn queue(
-    store: &Store,
-    database: &impl ConnectionTrait,
-    tenant: Option<TenantId>,
-    mail: &Mail,
-) -> Result<()> {
+fn is_from(tenant: Option<TenantId>) -> Expr {
+    tenant.map_or(mails::Column::TenantId.is_null(), |tenant| mails::Column::TenantId.eq(tenant.0))
+}
+
+async fn queue(store: &Store, database: &Database, tenant: Option<&Tenant>, mail: &Mail) -> Result<()> {
+    let most = tenant.map_or(Quotas::default().waiting_mails, |tenant| tenant.quotas.waiting_mails);
+    let tenant = tenant.map(|tenant| tenant.id);
+    if mails::Entity::find().filter(is_from(tenant)).count(database).await? >= u64::from(most) {
+        return Err(Error::OutboxFull(most));
+    }
     let now = store.0.clock.now();
     let id = MailId::new(now);
     let sealed = store.installation_key().seal(id.0, &serde_json::to_vec(mail).map_err(corrupt)?);
@@ -46,7 +51,7 @@ async fn queue(
 impl Tx {
     /// It is sent if, and only if, this transaction commits.
     pub async fn queue_mail(&mut self, mail: &Mail) -> Result<()> {
-        queue(&self.store, &self.writer(), Some(self.tenant), mail).await
+        queue(&self.store, self.writer(), Some(self.tenant()), mail).await
     }
 
     /// Uses a link up. A set-up link takes the other set-up links with it.
@@ -56,20 +61,28 @@ impl Tx {
         } else {
             founding_links::Column::Email.is_null()
         };
-        Ok(founding_links::Entity::delete_many().filter(which).exec(&self.writer()).await?.rows_affected > 0)
+        Ok(founding_links::Entity::delete_many().filter(which).exec(self.writer()).await?.rows_affected > 0)
     }
 }
 
 impl CrossTenant<'_> {
-    /// Takes the next due mail for this process by putting it off, until its next attempt, for every other.
+    /// `None` stands for sign-ups, which have no tenant yet.
+    pub async fn tenants_with_due_mail(self, now: Timestamp) -> Result<Vec<Option<TenantId>>> {
+        let due = mails::Entity::find().filter(mails::Column::NextAttemptAt.lte(now.sql()));
+        let tenants = due.select_only().column(mails::Column::TenantId).distinct();
+        tenants.into_tuple().all(&self.shared().reads).await?.into_iter().map(Stored::load).collect()
+    }
+
+    /// Takes a tenant's next due mail for this process by putting it off, until its next attempt, for every other.
     pub async fn claim_mail(
         self,
+        tenant: Option<TenantId>,
         now: Timestamp,
         retry_at: impl Fn(i64) -> Timestamp,
     ) -> Result<Option<QueuedMail>> {
         let due = || mails::Column::NextAttemptAt.lte(now.sql());
         let Some(row) = mails::Entity::find()
-            .filter(due())
+            .filter(due().and(is_from(tenant)))
             .order_by_asc(mails::Column::NextAttemptAt)
             .one(&self.shared().reads)
             .await?
@@ -102,7 +115,7 @@ impl CrossTenant<'_> {
         expires_at: Timestamp,
         mail: Option<&Mail>,
     ) -> Result<()> {
-        let tx = crate::connect::begin(&self.shared().writes).await?;
+        let tx = self.shared().writes.begin().await?;
         let row = founding_links::ActiveModel {
             hash: Set(hash.sql()),
             email: Set(mail.map(|mail| mail.to.sql())),
@@ -121,7 +134,7 @@ impl CrossTenant<'_> {
             .filter(founding_links::Column::ExpiresAt.gt(now.sql()));
         let Some(row) = live.one(&self.shared().reads).await? else { return Ok(None) };
         let link = FoundingLink { email: Stored::load(row.email)? };
-        Ok((link.email.is_some() || tenants::Entity::find().one(&self.shared().reads).await?.is_none())
+        Ok((link.email.is_some() || tenants::Entity::living().one(&self.shared().reads).await?.is_none())
             .then_some(link))
     }
 }

@@ -3,9 +3,8 @@
 
 mod background;
 mod mail;
+mod sweep;
 mod usage;
-
-use std::sync::atomic::Ordering;
 
 pub use mail::{FoundingLink, QueuedMail};
 use mcpward_domain::secret::Hash;
@@ -14,7 +13,7 @@ use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect, Se
 pub use usage::Usage;
 
 use crate::column::Stored;
-use crate::entities::{hosts, operator_tokens, revisions, singleton, tenants};
+use crate::entities::{hosts, operator_tokens, singleton, tenants};
 use crate::tenant_store::all_of;
 use crate::{ChainHead, Page, PageRequest, Result, Store, Tx};
 
@@ -34,14 +33,7 @@ impl CrossTenant<'_> {
 
     /// Learns what other processes have changed.
     pub async fn poll_revisions(self) -> Result<()> {
-        let known = &self.shared().revisions;
-        let newer = revisions::Entity::find()
-            .filter(revisions::Column::Revision.gt(known.polled.load(Ordering::SeqCst)));
-        for row in newer.order_by_asc(revisions::Column::Revision).all(&self.shared().watch).await? {
-            known.advance(TenantId(row.tenant_id), row.revision);
-            known.polled.fetch_max(row.revision, Ordering::SeqCst);
-        }
-        Ok(())
+        self.shared().revisions.poll(&self.shared().watch).await
     }
 
     /// The base URL that a server last started with, so that commands beside it print the right URLs.
@@ -56,7 +48,7 @@ impl CrossTenant<'_> {
     }
 
     pub async fn tenant_id(self, slug: &Slug) -> Result<Option<TenantId>> {
-        let select = tenants::Entity::find()
+        let select = tenants::Entity::living()
             .filter(tenants::Column::Slug.eq(slug.sql()))
             .select_only()
             .column(tenants::Column::Id);
@@ -73,7 +65,7 @@ impl CrossTenant<'_> {
 
     pub async fn tenants(self, page: PageRequest<TenantId>) -> Result<Page<Tenant, TenantId>> {
         let select =
-            tenants::Entity::find().filter(all_of([page.after.map(|id| tenants::Column::Id.gt(id.0))]));
+            tenants::Entity::living().filter(all_of([page.after.map(|id| tenants::Column::Id.gt(id.0))]));
         let rows =
             select.order_by_asc(tenants::Column::Id).limit(page.limit + 1).all(&self.shared().reads).await?;
         let tenants = rows.into_iter().map(tenants::Model::tenant).collect::<Result<Vec<_>>>()?;
@@ -94,14 +86,14 @@ impl CrossTenant<'_> {
             audit_seal: Set(audit_seal),
             ..tenants::ActiveModel::of(tenant)
         };
-        tenants::Entity::insert(row).exec_without_returning(&rows.writer()).await?;
+        tenants::Entity::insert(row).exec_without_returning(rows.writer()).await?;
         Tx::lock(rows, author).await
     }
 
     pub async fn add_operator_token(self, hash: Hash, revoke_others: bool) -> Result<TokenId> {
         let now = self.shared().clock.now();
         let id = TokenId::new(now);
-        let tx = crate::connect::begin(&self.shared().writes).await?;
+        let tx = self.shared().writes.begin().await?;
         if revoke_others {
             operator_tokens::Entity::delete_many().exec(&tx).await?;
         }

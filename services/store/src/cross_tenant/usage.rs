@@ -5,13 +5,14 @@ use std::collections::{BTreeMap, HashSet};
 use mcpward_domain::*;
 use sea_orm::sea_query::{Expr, ExprTrait};
 use sea_orm::{
-    ActiveModelTrait, ColumnTrait, ConnectionTrait, DatabaseTransaction, DbBackend, EntityName, EntityTrait,
-    IdenStatic, Iterable, QueryFilter, QuerySelect, Statement,
+    ActiveModelTrait, ColumnTrait, ConnectionTrait, DbBackend, EntityName, EntityTrait, IdenStatic, Iterable,
+    QueryFilter, QuerySelect, Statement,
 };
 use uuid::Uuid;
 
 use super::CrossTenant;
 use crate::column::Stored;
+use crate::database::Database;
 use crate::entities::{call_totals, pats, tenants};
 use crate::{Record, Result};
 
@@ -31,7 +32,7 @@ pub struct Usage {
 
 impl CrossTenant<'_> {
     pub async fn write_usage(self, usage: &Usage) -> Result<()> {
-        let tx = crate::connect::begin(&self.shared().writes).await?;
+        let tx = self.shared().writes.begin().await?;
         let living = living_tenants(&tx, usage.calls.iter().map(|(tenant, ..)| tenant.0).collect()).await?;
         let mut kept: Vec<_> = usage.calls.iter().filter(|(tenant, ..)| living.contains(&tenant.0)).collect();
         // In the order of the index, so that each of its pages is visited once.
@@ -54,7 +55,7 @@ impl CrossTenant<'_> {
 
 /// Written out, since the query builder would cost more for each row than the database does.
 async fn insert_all<R: ActiveModelTrait>(
-    tx: &DatabaseTransaction,
+    tx: &Database,
     mut rows: impl ExactSizeIterator<Item = R>,
     on_conflict: &str,
 ) -> Result<()> {
@@ -88,8 +89,8 @@ fn placeholders(backend: DbBackend, rows: usize, columns: usize) -> String {
 }
 
 /// A tenant may be deleted while its last calls are still queued.
-async fn living_tenants(tx: &DatabaseTransaction, ids: HashSet<Uuid>) -> Result<HashSet<Uuid>> {
-    let select = tenants::Entity::find()
+async fn living_tenants(tx: &Database, ids: HashSet<Uuid>) -> Result<HashSet<Uuid>> {
+    let select = tenants::Entity::living()
         .filter(tenants::Column::Id.is_in(ids))
         .select_only()
         .column(tenants::Column::Id);

@@ -1,7 +1,7 @@
 //! Tables that belong to no tenant, and the tenants themselves.
 
-use mcpward_domain::Tenant;
-use sea_orm::Set;
+use mcpward_domain::{Tenant, TenantId};
+use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, Select, Set};
 
 use crate::Result;
 use crate::column::Stored;
@@ -35,11 +35,23 @@ global_entity!(mails = "mails" { id: Uuid, tenant_id: Option<Uuid>, sealed: Vec<
 global_entity!(founding_links = "founding_links" { hash: Vec<u8>, email: Option<String>, expires_at: i64 });
 global_entity!(operator_tokens = "operator_tokens" { id: Uuid, hash: Vec<u8>, created_at: i64 });
 global_entity!(revisions = "revisions" { tenant_id: Uuid, revision: i64 });
+global_entity!(revision_marks = "revision_marks" { slot: i64, revision: i64, mark: i64 });
 global_entity!(tenants = "tenants" {
     id: Uuid, slug: String, name: String, suspended: bool, settings: String, quotas: String,
     registration_token: Option<Vec<u8>>, created_at: i64, wrapped_key: Vec<u8>, revision: i64,
-    audit_sequence: i64, audit_hash: String, audit_seal: Vec<u8>,
+    audit_sequence: i64, audit_hash: String, audit_seal: Vec<u8>, deleted: bool,
 });
+
+impl tenants::Entity {
+    /// A deleted tenant keeps its row until all its other rows are gone.
+    pub fn living() -> Select<Self> {
+        Self::find().filter(tenants::Column::Deleted.eq(false))
+    }
+
+    pub fn living_by_id(id: TenantId) -> Select<Self> {
+        Self::living().filter(tenants::Column::Id.eq(id.0))
+    }
+}
 
 impl tenants::Model {
     pub fn tenant(self) -> Result<Tenant> {

@@ -1,3 +1,4 @@
+use mcpward_domain::secret::Hash;
 use mcpward_domain::urls::ResourceKey;
 use mcpward_domain::*;
 
@@ -9,7 +10,7 @@ entity! {
     key { id: Uuid }
     fields {
         spec: String, upstream_headers: Option<Vec<u8>>, upstream_client_secret: Option<Vec<u8>>,
-        has_baseline: bool, created_at: i64,
+        has_baseline: bool, placed_by_editor: bool, reader_agreed: bool, created_at: i64,
     }
     write |server| {
         slug: String = server.spec.slug.sql(),
@@ -29,7 +30,7 @@ entity! {
     key { id: Uuid }
     fields {
         server_id: Uuid, definition: String, review: String, floor: String, level_override: Option<String>,
-        enabled: bool, present: bool, changed_at: i64,
+        enabled: bool, present: bool, seen_in_passing: bool, changed_at: i64,
     }
     write |tool| { name: String = tool.name().to_owned() }
 }
@@ -65,7 +66,20 @@ entity! {
     }
 }
 
+entity! {
+    FormerName in former_names = "former_names", cached Never;
+    key { name: Vec<u8>, host: String, server_id: Uuid }
+    fields { access: String }
+}
+
+entity! {
+    Task in tasks = "tasks", cached Never;
+    key { hash: Vec<u8> }
+    fields { tool: String, expires_at: i64 }
+}
+
 keyed! {
+    Task.hash: Hash = tasks::Column::Hash,
     Server.id: ServerId = servers::Column::Id,
     Host.name: HostName = hosts::Column::Name,
     Tool.id: ToolId = tools::Column::Id,

@@ -24,8 +24,8 @@ entity! {
     Grant in grants = "grants", cached ByRow;
     key { id: Uuid }
     fields {
-        user_id: Uuid, client_id: Uuid, audiences: String, scopes: String, signed_in_at: i64, created_at: i64,
-        last_used_at: Option<i64>, expires_at: i64, revoked_at: Option<i64>,
+        user_id: Uuid, client_id: Uuid, audiences: String, scopes: String, signed_in_at: i64, signed_in_with: String,
+        created_at: i64, last_used_at: Option<i64>, expires_at: i64, revoked_at: Option<i64>,
     }
 }
 

@@ -29,7 +29,7 @@ impl TenantStore {
     /// Of any number of requests for one flow, one gets it.
     pub async fn take_flow(&self, hash: Hash) -> Result<Option<Flow>> {
         let Some(flow) = self.get::<Flow>(hash).await? else { return Ok(None) };
-        Ok((self.deleting::<Flow>(has_key::<Flow>(&hash)).exec(&self.writer()).await?.rows_affected > 0)
+        Ok((self.deleting::<Flow>(has_key::<Flow>(&hash)).exec(self.writer()).await?.rows_affected > 0)
             .then_some(flow))
     }
 

@@ -3,10 +3,10 @@
 use mcpward_domain::secret::Hash;
 use mcpward_domain::*;
 use sea_orm::sea_query::{Expr, ExprTrait};
-use sea_orm::{ColumnTrait, Condition, Order, UpdateMany};
+use sea_orm::{ColumnTrait, Condition, Order, QuerySelect, QueryTrait, UpdateMany};
 
 use crate::column::Stored;
-use crate::entities::{codes, device_requests, grants};
+use crate::entities::{codes, device_requests, grants, users};
 use crate::tenant_store::all_of;
 use crate::{Page, PageRequest, Record, Result, TenantStore, Tx};
 
@@ -15,17 +15,15 @@ pub struct GrantFilter {
     pub user: Option<UserId>,
     pub client: Option<ClientId>,
     pub live_at: Option<Timestamp>,
+    pub below: Option<SignInPolicy>,
+    pub spares_owners: bool,
 }
 
-impl GrantFilter {
-    fn condition(self) -> Condition {
-        all_of([
-            self.user.map(|id| grants::Column::UserId.eq(id.0)),
-            self.client.map(|id| grants::Column::ClientId.eq(id.0)),
-            self.live_at
-                .map(|now| grants::Column::RevokedAt.is_null().and(grants::Column::ExpiresAt.gt(now.sql()))),
-        ])
-    }
+/// What a tenant asks of a sign-in. A filter finds the grants whose sign-in would not meet it.
+#[derive(Debug, Clone, Copy)]
+pub struct SignInPolicy {
+    pub two_step: bool,
+    pub company: bool,
 }
 
 /// What a grant gains when its code is consumed.
@@ -43,7 +41,31 @@ impl TenantStore {
         filter: GrantFilter,
         page: PageRequest<GrantId>,
     ) -> Result<Page<Grant, GrantId>> {
-        self.page(filter.condition(), Order::Desc, page).await
+        self.page(self.matching(filter), Order::Desc, page).await
+    }
+
+    pub async fn count_grants(&self, filter: GrantFilter) -> Result<u64> {
+        self.count::<Grant>(self.matching(filter)).await
+    }
+
+    fn matching(&self, filter: GrantFilter) -> Condition {
+        use grants::Column;
+        let owners = self.select::<User>(users::Column::Role.eq(Role::Owner.sql()));
+        let not_an_owners =
+            Column::UserId.not_in_subquery(owners.select_only().column(users::Column::Id).into_query());
+        let below = filter.below.map(|SignInPolicy { two_step, company }| {
+            let by_password = Column::SignedInWith.ne(SignInMethod::Provider.sql());
+            Condition::any()
+                .add_option(two_step.then(|| Column::SignedInWith.eq(SignInMethod::Password.sql())))
+                .add_option(company.then(|| by_password.and(not_an_owners.clone())))
+        });
+        all_of([
+            filter.user.map(|id| Column::UserId.eq(id.0)),
+            filter.client.map(|id| Column::ClientId.eq(id.0)),
+            filter.live_at.map(|now| Column::RevokedAt.is_null().and(Column::ExpiresAt.gt(now.sql()))),
+            filter.spares_owners.then_some(not_an_owners),
+        ])
+        .add_option(below)
     }
 
     /// Whether one of these grants began with a code that was sent to this URI and then exchanged.
@@ -128,10 +150,16 @@ impl Tx {
 
     /// Revokes a user's grants, or every grant to a client.
     pub async fn revoke_grants_of(&mut self, subject: Subject) -> Result<u64> {
-        self.revoke_grants_where(
-            GrantFilter { user: subject.user(), client: subject.client(), live_at: None }.condition(),
-        )
+        self.revoke_grants(GrantFilter {
+            user: subject.user(),
+            client: subject.client(),
+            ..GrantFilter::default()
+        })
         .await
+    }
+
+    pub async fn revoke_grants(&mut self, filter: GrantFilter) -> Result<u64> {
+        self.revoke_grants_where(self.matching(filter)).await
     }
 
     async fn revoke_grants_where(&mut self, condition: Condition) -> Result<u64> {

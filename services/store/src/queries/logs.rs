@@ -1,5 +1,7 @@
 //! The audit log, the call log and webhook deliveries.
 
+use std::time::{Duration, Instant};
+
 use mcpward_domain::*;
 use sea_orm::sea_query::{Expr, ExprTrait};
 use sea_orm::{ColumnTrait, EntityTrait, Order, QueryOrder, QuerySelect, QueryTrait};
@@ -9,6 +11,10 @@ use crate::column::Stored;
 use crate::entities::{audit_events, call_totals, calls, deliveries, failed_attempts};
 use crate::tenant_store::{all_of, has_key};
 use crate::{Page, PageRequest, Record, Result, TenantStore};
+
+/// How many calls one statement looks through, and how long a page goes on looking.
+const STRETCH: u64 = 10_000;
+const SEARCH_TIME: Duration = Duration::from_millis(200);
 
 #[derive(Debug, Clone, Default)]
 pub struct AuditFilter {
@@ -57,13 +63,20 @@ impl TenantStore {
         self.page(condition, if filter.oldest_first { Order::Asc } else { Order::Desc }, page).await
     }
 
+    /// The log has one index, since each would slow every call. So a filter reads it stretch by
+    /// stretch, and when its time is up the page ends there, short or even empty, with a cursor.
     pub async fn calls(
         &self,
         filter: CallFilter,
         page: PageRequest<RequestId>,
     ) -> Result<Page<Call, RequestId>> {
         use calls::Column;
-        let condition = all_of([
+        let indexed = all_of([
+            filter.request_id.map(|id| Column::RequestId.eq(id.0)),
+            filter.since.map(|time| Column::RequestId.gte(RequestId::first_at(time).0)),
+            filter.until.map(|time| Column::RequestId.lt(RequestId::first_at(time).0)),
+        ]);
+        let scanned = all_of([
             filter.server.map(|id| Column::ServerId.eq(id.0)),
             filter.caller.map(|caller| Column::Caller.eq(caller.sql())),
             filter.client.map(|id| Column::ClientId.eq(id.0)),
@@ -71,11 +84,28 @@ impl TenantStore {
             filter.method.map(|method| Column::Method.eq(method)),
             filter.tool.map(|tool| Column::Tool.eq(tool)),
             filter.outcome.map(|outcome| Column::Outcome.eq(outcome.sql())),
-            filter.request_id.map(|id| Column::RequestId.eq(id.0)),
-            filter.since.map(|time| Column::RequestId.gte(RequestId::first_at(time).0)),
-            filter.until.map(|time| Column::RequestId.lt(RequestId::first_at(time).0)),
         ]);
-        self.page(condition, Order::Desc, page).await
+        if scanned.is_empty() {
+            return self.page(indexed, Order::Desc, page).await;
+        }
+
+        let (began, mut found, mut after) = (Instant::now(), Vec::new(), page.after);
+        loop {
+            let rest = indexed.clone().add_option(after.map(|id| Column::RequestId.lt(id.0)));
+            let ids = self.select::<Call>(rest.clone()).select_only().column(Column::RequestId);
+            let last = ids.order_by_desc(Column::RequestId).offset(STRETCH - 1).into_tuple();
+            after = last.one(self.reader()).await?.map(RequestId);
+
+            let stretch = rest.add_option(after.map(|id| Column::RequestId.gte(id.0))).add(scanned.clone());
+            let matching = self.select::<Call>(stretch).order_by_desc(Column::RequestId);
+            found.extend(self.fetch::<Call>(matching.limit(page.limit + 1 - found.len() as u64)).await?);
+            if found.len() as u64 > page.limit || after.is_none() {
+                return Ok(Page::of(found, page.limit, |call| call.request_id));
+            }
+            if began.elapsed() >= SEARCH_TIME {
+                return Ok(Page { items: found, next: after });
+            }
+        }
     }
 
     /// At most `limit` totals, latest hour first.
@@ -92,16 +122,6 @@ impl TenantStore {
         self.fetch(select.order_by_desc(Column::Hour).limit(limit)).await
     }
 
-    /// Deletes one batch of old calls, so that no writer waits long. True when more may be left.
-    pub async fn delete_calls_before(&self, time: Timestamp) -> Result<bool> {
-        const BATCH: u64 = 5000;
-        let old = self.select::<Call>(calls::Column::RequestId.lt(RequestId::first_at(time).0));
-        let ids = old.select_only().column(calls::Column::RequestId).limit(BATCH).into_query();
-        let deleted =
-            self.deleting::<Call>(calls::Column::RequestId.in_subquery(ids)).exec(&self.writer()).await?;
-        Ok(deleted.rows_affected == BATCH)
-    }
-
     pub async fn failed_attempts(
         &self,
         request: Option<RequestId>,
@@ -116,14 +136,14 @@ impl TenantStore {
         use failed_attempts::{Column, Entity};
         let tx = self.transaction().await?;
         Entity::insert_many(attempts.iter().map(|attempt| attempt.to_row(self.tenant)))
-            .exec_without_returning(&tx.writer())
+            .exec_without_returning(tx.writer())
             .await?;
         let latest = tx
             .select::<FailedAttempt>(all_of([]))
             .order_by_desc(Column::RequestId)
             .limit(FailedAttempt::KEPT);
         let kept = latest.select_only().column(Column::RequestId).into_query();
-        tx.deleting::<FailedAttempt>(Column::RequestId.not_in_subquery(kept)).exec(&tx.writer()).await?;
+        tx.deleting::<FailedAttempt>(Column::RequestId.not_in_subquery(kept)).exec(tx.writer()).await?;
         tx.finish().await
     }
 

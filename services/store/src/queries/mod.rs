@@ -9,7 +9,7 @@ mod people;
 mod refresh;
 mod servers;
 
-pub use grants::{GrantFilter, Renewal};
+pub use grants::{GrantFilter, Renewal, SignInPolicy};
 pub use logs::{AuditFilter, CallFilter};
 pub use pats::PatFilter;
 pub use people::UserFilter;

@@ -90,7 +90,7 @@ impl TenantStore {
         next: &RefreshToken,
         grant_ends: Timestamp,
     ) -> Result<bool> {
-        let writes = &self.store.0.writes;
+        let writes = &self.writes;
         let values = [
             self.tenant.0.into(),
             next.grant_id.0.into(),

@@ -1,10 +1,11 @@
+use mcpward_domain::secret::Hash;
 use mcpward_domain::*;
-use sea_orm::ColumnTrait;
-use sea_orm::sea_query::{Expr, ExprTrait};
+use sea_orm::sea_query::{Expr, ExprTrait, OnConflict};
+use sea_orm::{ColumnTrait, EntityTrait};
 
 use crate::column::Stored;
-use crate::entities::{probes, rules, tools};
-use crate::{Result, TenantStore};
+use crate::entities::{former_names, probes, rules, tasks, tools};
+use crate::{Record, Result, TenantStore, Tx};
 
 impl TenantStore {
     pub async fn tools_of(&self, server: ServerId) -> Result<Vec<Tool>> {
@@ -20,10 +21,50 @@ impl TenantStore {
         self.many(rules::Column::ServerId.eq(server.0)).await
     }
 
+    pub async fn former_names(&self, name: Hash) -> Result<Vec<FormerName>> {
+        self.fetch(self.select::<FormerName>(former_names::Column::Name.eq(name.sql()))).await
+    }
+
+    pub async fn save_task(&self, task: &Task) -> Result<()> {
+        use tasks::Column;
+        let mut replace = OnConflict::columns([Column::TenantId, Column::Hash]);
+        replace.update_columns([Column::Tool, Column::ExpiresAt]);
+        tasks::Entity::insert(task.to_row(self.tenant))
+            .on_conflict(replace)
+            .exec_without_returning(self.writer())
+            .await?;
+        Ok(())
+    }
+
     /// Takes a scheduled catalog read for this process by putting it off for every other.
     pub async fn claim_probe(&self, server: ServerId, now: Timestamp, until: Timestamp) -> Result<bool> {
         let due = probes::Column::ServerId.eq(server.0).and(probes::Column::DueAt.lte(now.sql()));
         self.changed(self.updating::<Probe>(due).col_expr(probes::Column::DueAt, Expr::value(until.sql())))
+            .await
+    }
+}
+
+impl Tx {
+    /// For one server, or with `None` for all that had it.
+    pub async fn forget_former_name(
+        &mut self,
+        name: Hash,
+        host: &str,
+        server: Option<ServerId>,
+    ) -> Result<u64> {
+        use former_names::Column;
+        let same = Column::Name.eq(name.sql()).and(Column::Host.eq(host));
+        self.delete_where::<FormerName>(crate::tenant_store::all_of([
+            Some(same),
+            server.map(|id| Column::ServerId.eq(id.0)),
+        ]))
+        .await
+    }
+
+    /// Makes each of a server's tools wait for an admin, as a new one would.
+    pub async fn withdraw_approvals(&mut self, server: ServerId) -> Result<u64> {
+        let theirs = self.updating::<Tool>(tools::Column::ServerId.eq(server.0));
+        self.update_where::<Tool>(theirs.col_expr(tools::Column::Review, Expr::value(Review::New.sql())))
             .await
     }
 }

@@ -1,0 +1,74 @@
+//! An upstream's names for a caller's work, sealed together with who may use them. So they need no
+//! store, outlive token refreshes and restarts, and are worth nothing to anyone else.
+
+use mcpward_domain::ClientKind;
+use mcpward_domain::secret::Hash;
+
+use crate::pass::Pass;
+
+#[derive(Clone, Copy)]
+pub enum Handle<'a> {
+    Session,
+    /// An HTTP+SSE upstream's message URL.
+    MessageUrl,
+    Task,
+    TaskCursor,
+    /// An event's id, from which a stream is resumed.
+    Event,
+    /// The `requestState` of a call to this tool.
+    RequestState(&'a str),
+}
+
+/// What an upstream calls a piece of work, and the tool that it belongs to, if any.
+pub struct Work {
+    pub id: String,
+    pub tool: Option<String>,
+}
+
+impl Handle<'_> {
+    /// The tenant is in the key. The upstream's URL is here so that a name never goes to another one.
+    /// A self-registered client is left out: SDKs register anew for a step-up, in the middle of a session.
+    fn context(self, pass: &Pass) -> Vec<u8> {
+        let kind = match self {
+            Self::Session => "id",
+            Self::MessageUrl => "url",
+            Self::Task => "task",
+            Self::TaskCursor => "cursor",
+            Self::Event => "event",
+            Self::RequestState(tool) => &format!("state:{}", Hash::of(tool)),
+        };
+        let spec = pass.target.server.spec();
+        let client = pass.caller.principal().client().filter(|client| client.kind != ClientKind::Registered);
+        let address = if spec.bind_sessions_to_address { pass.address.to_string() } else { String::new() };
+        let ids = [
+            pass.target.server.id().0.as_u128(),
+            pass.caller.subject().as_u128(),
+            client.map_or(0, |client| client.id.0.as_u128()),
+        ];
+        let text = [kind, &address, spec.upstream_url.as_deref().unwrap_or_default()].join(" ");
+        [ids.map(u128::to_be_bytes).as_flattened(), text.as_bytes()].concat()
+    }
+
+    pub fn seal(self, pass: &Pass, name: impl AsRef<[u8]>) -> String {
+        pass.target.tenant.key.seal_handle(&self.context(pass), name.as_ref())
+    }
+
+    pub fn open(self, pass: &Pass, handle: &str) -> Option<Vec<u8>> {
+        pass.target.tenant.key.open_handle(&self.context(pass), handle)
+    }
+
+    pub fn open_text(self, pass: &Pass, handle: &str) -> Option<String> {
+        String::from_utf8(self.open(pass, handle)?).ok()
+    }
+
+    /// A tool's name has no control characters.
+    pub fn seal_work(self, pass: &Pass, id: &str, tool: Option<&str>) -> String {
+        self.seal(pass, [tool.unwrap_or_default(), id].join("\n"))
+    }
+
+    pub fn open_work(self, pass: &Pass, handle: &str) -> Option<Work> {
+        let text = self.open_text(pass, handle)?;
+        let (tool, id) = text.split_once('\n')?;
+        Some(Work { id: id.to_owned(), tool: (!tool.is_empty()).then(|| tool.to_owned()) })
+    }
+}

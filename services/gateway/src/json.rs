@@ -1,0 +1,128 @@
+//! Reading a few members of a JSON text, and replacing them, with the rest left byte for byte.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::Deserialize;
+use serde::de::{self, DeserializeSeed, IgnoredAny, MapAccess, Visitor};
+use serde_json::value::RawValue;
+
+#[derive(Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+
+/// Whether a lenient parser could take `key` for `standard`. Go's, for one, folds case by
+/// Unicode's rules and may ignore `_` and `-`; C's end a key at NUL.
+pub fn resembles(key: &str, standard: &str) -> bool {
+    fn folded(text: &str) -> impl Iterator<Item = char> {
+        let letters =
+            text.chars().take_while(|c| *c != '\0').filter(|c| !matches!(c, '_' | '-') && !c.is_whitespace());
+        letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).filter(|c| *c != '\u{307}')
+    }
+    folded(key).eq(folded(standard))
+}
+
+/// The named members of an object. Of a repeated one, the last.
+pub struct Members<'a, const N: usize> {
+    pub found: [Option<&'a RawValue>; N],
+    /// Whether one is repeated or has a lookalike.
+    pub is_ambiguous: bool,
+}
+
+struct Names<const N: usize>([&'static str; N]);
+
+impl<'de, const N: usize> DeserializeSeed<'de> for Names<N> {
+    type Value = Members<'de, N>;
+
+    fn deserialize<D: de::Deserializer<'de>>(self, from: D) -> Result<Self::Value, D::Error> {
+        from.deserialize_map(self)
+    }
+}
+
+impl<'de, const N: usize> Visitor<'de> for Names<N> {
+    type Value = Members<'de, N>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        let (mut found, mut is_ambiguous) = ([None; N], false);
+        while let Some(Text(key)) = map.next_key()? {
+            if let Some(at) = self.0.iter().position(|name| *name == key) {
+                is_ambiguous |= found[at].replace(map.next_value()?).is_some();
+            } else {
+                is_ambiguous |= self.0.iter().any(|name| resembles(&key, name));
+                map.next_value::<IgnoredAny>()?;
+            }
+        }
+        Ok(Members { found, is_ambiguous })
+    }
+}
+
+pub fn members<'a, const N: usize>(
+    json: &'a str,
+    names: [&'static str; N],
+) -> serde_json::Result<Members<'a, N>> {
+    let mut parser = serde_json::Deserializer::from_str(json);
+    Names(names).deserialize(&mut parser).and_then(|members| parser.end().map(|()| members))
+}
+
+/// None is found in what is not an object.
+pub fn members_of<'a, const N: usize>(
+    value: Option<&'a RawValue>,
+    names: [&'static str; N],
+) -> serde_json::Result<Members<'a, N>> {
+    match value.map(RawValue::get).filter(|json| json.starts_with('{')) {
+        Some(object) => members(object, names),
+        None => Ok(Members { found: [None; N], is_ambiguous: false }),
+    }
+}
+
+/// For where a lookalike does no harm.
+pub fn pick<'a, const N: usize>(
+    value: Option<&'a RawValue>,
+    names: [&'static str; N],
+) -> [Option<&'a RawValue>; N] {
+    members_of(value, names).map_or([None; N], |members| members.found)
+}
+
+pub fn text(value: Option<&RawValue>) -> Option<Cow<'_, str>> {
+    serde_json::from_str(value?.get()).ok().map(|Text(text)| text)
+}
+
+pub fn items(value: Option<&RawValue>) -> Option<Vec<&RawValue>> {
+    serde_json::from_str(value?.get()).ok()
+}
+
+/// Replacements for values that were read from one text, none of them inside another.
+pub struct Edits<'a> {
+    json: &'a str,
+    replaced: Vec<(&'a RawValue, String)>,
+}
+
+impl<'a> Edits<'a> {
+    pub fn of(json: &'a str) -> Self {
+        Self { json, replaced: Vec::new() }
+    }
+
+    pub fn set(&mut self, value: &'a RawValue, json: String) {
+        self.replaced.push((value, json));
+    }
+
+    pub fn set_text(&mut self, value: &'a RawValue, text: &str) {
+        self.set(value, serde_json::Value::from(text).to_string());
+    }
+
+    /// `None` if there were none.
+    pub fn apply(mut self) -> Option<String> {
+        self.replaced.first()?;
+        self.replaced.sort_by_key(|(value, _)| value.get().as_ptr());
+        let (mut edited, mut end) = (String::with_capacity(self.json.len()), 0);
+        for (value, json) in &self.replaced {
+            let start = value.get().as_ptr().addr() - self.json.as_ptr().addr();
+            edited.extend([&self.json[end..start], json]);
+            end = start + value.get().len();
+        }
+        Some(edited + &self.json[end..])
+    }
+}

@@ -1,0 +1,178 @@
+//! Tasks and request states, which name a call that is not yet over. On the way out each is sealed
+//! to its caller and tool, and on the way in only such a one is taken.
+
+use mcpward_domain::secret::Hash;
+use mcpward_domain::{Task, days};
+use serde_json::value::RawValue;
+
+use crate::denial::Denial;
+use crate::handle::Handle;
+use crate::json::{Edits, items, pick, text};
+use crate::message::{Envelope, Message, RELATED_TASK};
+use crate::pass::Pass;
+
+/// How long a task is listed. Its id works for as long as the upstream keeps it.
+const LISTED_FOR: std::time::Duration = days(30);
+const MOST_NAMED: usize = 1000;
+
+/// A request in the upstream's terms.
+#[derive(Default)]
+pub struct Opened {
+    /// Absent if it names no work.
+    pub body: Option<String>,
+    /// For `Mcp-Name`.
+    pub task_id: Option<String>,
+    /// The tools that the work belongs to, first that of the task which the method is about.
+    pub tools: Vec<String>,
+}
+
+pub fn open<'a>(pass: &Pass, message: &Message<'a>) -> Result<Opened, Denial> {
+    let (named, method) = (&message.names_work, message.method.as_deref());
+    let (mut edits, mut opened) = (Edits::of(message.json), Opened::default());
+    let mut open_task = |value: &'a RawValue| {
+        let work = Handle::Task.open_work(pass, &text(Some(value))?)?;
+        edits.set_text(value, &work.id);
+        opened.tools.extend(work.tool);
+        Some(work.id)
+    };
+    let given = |value: Option<&'a RawValue>| value.filter(|value| value.get() != "null");
+
+    if method.is_some_and(|method| method.starts_with("tasks/") && method != "tasks/list") {
+        opened.task_id = Some(named.task_id.and_then(&mut open_task).ok_or(Denial::UnknownTask)?);
+    }
+    if let Some(ids) = given(named.task_ids) {
+        for id in items(Some(ids)).filter(|ids| ids.len() <= MOST_NAMED).ok_or(Denial::UnknownTask)? {
+            open_task(id).ok_or(Denial::UnknownTask)?;
+        }
+    }
+    if let Some(id) = named.related_task_id
+        && open_task(id).is_none()
+        // An upstream queues a request's messages for the task that it names. Otherwise the id
+        // may be that of a task which the client itself is running for the upstream.
+        && method.is_some()
+        && message.id.is_some()
+    {
+        return Err(Denial::UnknownTask);
+    }
+
+    let mut open_text = |value, handle: Handle<'_>, unknown| {
+        let Some(value) = given(value) else { return Ok(()) };
+        let name = text(Some(value)).and_then(|sealed| handle.open_text(pass, &sealed));
+        name.map(|name| edits.set_text(value, &name)).ok_or(unknown)
+    };
+    let state = Handle::RequestState(
+        pass.intent.tool().or(opened.tools.first().map(String::as_str)).unwrap_or_default(),
+    );
+    open_text(named.request_state, state, Denial::UnknownRequestState)?;
+    open_text(
+        named.cursor.filter(|_| method == Some("tasks/list")),
+        Handle::TaskCursor,
+        Denial::UnknownTask,
+    )?;
+    Ok(Opened { body: edits.apply(), ..opened })
+}
+
+/// Seals what a result names. `tool` is the one that it answers for, if that is known.
+pub async fn seal_result<'a>(
+    pass: &Pass,
+    result: Option<&'a RawValue>,
+    tool: Option<&str>,
+    edits: &mut Edits<'a>,
+) -> Result<(), Denial> {
+    let [task, task_id, status, kind, tasks, cursor, state, meta] = pick(
+        result,
+        ["task", "taskId", "status", "resultType", "tasks", "nextCursor", "requestState", "_meta"],
+    );
+    if let Some((value, state)) = state.zip(text(state)) {
+        edits.set_text(value, &Handle::RequestState(tool.unwrap_or_default()).seal(pass, &*state));
+    }
+    // 2025-11-25 puts a new task in `task`. Later, and in the answers about one, it is the result itself.
+    let is_new = task.is_some() || text(kind).as_deref() == Some("task");
+    let id = pick(task, ["taskId"])[0].or(task_id.filter(|_| is_new || status.is_some()));
+    match (id.zip(text(id)), tool) {
+        (Some((value, id)), Some(tool)) => {
+            if is_new {
+                remember(pass, &id, tool).await;
+            }
+            edits.set_text(value, &Handle::Task.seal_work(pass, &id, Some(tool)));
+        }
+        _ => _ = seal_if_own(pass, id, edits).await,
+    }
+    let has_id = |task: &&RawValue| pick(Some(task), ["taskId"])[0].is_some();
+    if let Some((value, listed)) =
+        tasks.zip(items(tasks).filter(|all| all.is_empty() || all.iter().any(has_id)))
+    {
+        edits.set(value, own_tasks(pass, &listed).await?);
+        if let Some((value, cursor)) = cursor.zip(text(cursor)) {
+            edits.set_text(value, &Handle::TaskCursor.seal(pass, &*cursor));
+        }
+    }
+    seal_if_own(pass, related_task_id(meta), edits).await;
+    Ok(())
+}
+
+/// The same for a server's request or notification. False for news of a task that is not this caller's.
+pub async fn seal_params<'a>(pass: &Pass, message: &Envelope<'a>, edits: &mut Edits<'a>) -> bool {
+    let [task_id, meta, notifications] = pick(message.params, ["taskId", "_meta", "notifications"]);
+    seal_if_own(pass, related_task_id(meta), edits).await;
+    for id in items(pick(notifications, ["taskIds"])[0]).into_iter().flatten().take(MOST_NAMED) {
+        seal_if_own(pass, Some(id), edits).await;
+    }
+    !message.method.as_deref().is_some_and(|method| method.starts_with("notifications/tasks"))
+        || seal_if_own(pass, task_id, edits).await
+}
+
+fn related_task_id(meta: Option<&RawValue>) -> Option<&RawValue> {
+    pick(pick(meta, [RELATED_TASK])[0], ["taskId"])[0]
+}
+
+fn key(pass: &Pass, id: &str) -> Hash {
+    Hash::of(Handle::Task.seal(pass, id))
+}
+
+/// The call has run by now, so its result goes on even if this fails.
+async fn remember(pass: &Pass, id: &str, tool: &str) {
+    let (platform, store) = (&pass.target.platform, &pass.target.tenant.store);
+    let task = Task { hash: key(pass, id), tool: tool.to_owned(), expires_at: platform.now() + LISTED_FOR };
+    if let Err(fault) = platform.while_reachable(async { Ok(store.save_task(&task).await?) }).await.flatten()
+    {
+        fault.report();
+    }
+}
+
+/// The handles of those of these tasks that the caller began, with tools that they may still use.
+async fn own_handles(pass: &Pass, ids: &[Option<&RawValue>]) -> Result<Vec<Option<String>>, Denial> {
+    let target = &pass.target;
+    let ids: Vec<_> = ids.iter().map(|id| text(*id).map(|id| (key(pass, &id), id))).collect();
+    let finding = target.tenant.store.get_many::<Task>(ids.iter().flatten().map(|(key, _)| *key));
+    let own = target.platform.while_reachable(async { Ok(finding.await?) }).await.flatten()?;
+    let catalog = target.server.catalog(&target.tenant).await?;
+    let handle = |(key, id): &(Hash, std::borrow::Cow<'_, str>)| {
+        let task =
+            own.iter().find(|task| task.hash == *key && pass.may_ever(catalog.call(&task.tool)).is_ok())?;
+        Some(Handle::Task.seal_work(pass, id, Some(&task.tool)))
+    };
+    Ok(ids.iter().map(|id| id.as_ref().and_then(handle)).collect())
+}
+
+/// An id that is left as it is opens nothing.
+async fn seal_if_own<'a>(pass: &Pass, id: Option<&'a RawValue>, edits: &mut Edits<'a>) -> bool {
+    let Some(value) = id else { return false };
+    let handle = own_handles(pass, &[id]).await.ok().and_then(|mut handles| handles.pop()?);
+    handle.map(|handle| edits.set_text(value, &handle)).is_some()
+}
+
+async fn own_tasks(pass: &Pass, listed: &[&RawValue]) -> Result<String, Denial> {
+    let mut own = Vec::new();
+    for tasks in listed.chunks(MOST_NAMED) {
+        let ids: Vec<_> = tasks.iter().map(|task| pick(Some(task), ["taskId"])[0]).collect();
+        for ((task, id), handle) in tasks.iter().zip(&ids).zip(own_handles(pass, &ids).await?) {
+            let mut edits = Edits::of(task.get());
+            if let Some((id, handle)) = id.zip(handle) {
+                edits.set_text(id, &handle);
+            }
+            own.extend(edits.apply());
+        }
+    }
+    Ok(format!("[{}]", own.join(",")))
+}

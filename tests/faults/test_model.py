@@ -1,0 +1,451 @@
+"""Random changes, sign-ins and calls on two replicas, compared with model.py.
+
+The steps are in model_steps.py. For other or longer runs:
+
+    MODEL_SEEDS=7,8,9 MODEL_ROUNDS=5 tests/run faults tests/faults/test_model.py
+"""
+
+import json
+import os
+import threading
+import time
+from collections import Counter, defaultdict
+from copy import deepcopy
+from dataclasses import dataclass, field
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import product
+from random import Random
+from typing import NamedTuple
+
+import httpx
+import pytest
+
+from faults import model
+from faults.installation import unlimited_tenant
+from faults.model import ALLOWING, LEVELS, TOOLS, UNKNOWN_TOOL, Caller, Organization, Token
+from faults.model_steps import DECK, OPENING
+from faults.traffic import ONE_SECOND
+from support.forms import Browser
+from support.oauth import obtain_tokens, register
+from support.process import free_port
+from support.product import Mcpward
+from support.tenant import PASSWORD
+
+SEEDS = {"postgres": "1", "sqlite": "2"}
+ROUNDS = int(os.environ.get("MODEL_ROUNDS", "2"))
+SERVERS = "notes", "wiki"
+# How many times a step is drawn in search of one that alters a call's answer, and then of any at all.
+DRAWS = 12
+REFUSALS = {
+    "beyond_client_scopes",
+    "client_not_allowed",
+    "denied_by_rule",
+    "insufficient_scope",
+    "no_rule",
+    "server_disabled",
+    "tool_off",
+}
+SERVED = {"allowed", "every tool", "fewer tools"}
+OUTCOMES = {
+    *(f"Call: {outcome}" for outcome in (*REFUSALS, "allowed", "invalid_token")),
+    *(f"Check: {outcome}" for outcome in (*REFUSALS, *ALLOWING, "disabled")),
+    *(f"Listing: {outcome}" for outcome in ("every tool", "fewer tools", "no_rule", "invalid_token")),
+    "tokens given",
+    "tokens refused",
+}
+
+
+@dataclass(frozen=True)
+class Answer:
+    outcome: str
+    detail: object = None
+    overtaken: bool = field(default=False, compare=False, repr=False)
+
+
+def refusal_in(response):
+    """A 200 holds one when a change overtook a request that was already with the upstream."""
+    if response.status_code == 401:
+        return Answer("invalid_token")
+    assert response.status_code in (200, 403), f"{response.status_code} {response.text}"
+    if error := response.json().get("error"):
+        assert response.status_code == 200 or error["data"]["reason"] != "invalid_token", "that is a 401"
+        return Answer(error["data"]["reason"], overtaken=response.status_code == 200)
+    assert response.status_code == 200, response.text
+    return None
+
+
+class Call(NamedTuple):
+    token: Token
+    server: str
+    tool: str
+
+    def expected(self, org):
+        verdicts = org.call(*self)
+        return {Answer("allowed")} if model.allows(verdicts) else {Answer(each.reason) for each in verdicts}
+
+    def ask(self, run, replica):
+        mark = run.new_name("call")
+        response = run.rpc(replica, self, "tools/call", name=self.tool, arguments={"mark": mark})
+        call, refusal = (self.server, self.tool, mark), refusal_in(response)
+        if not refusal or refusal.overtaken:
+            run.may_arrive[call] = 1
+        if refusal:
+            return refusal
+        run.must_arrive[call] = 1
+        assert response.json()["result"]["content"][0]["text"] == mark
+        return Answer("allowed")
+
+
+class Listing(NamedTuple):
+    token: Token
+    server: str
+
+    def expected(self, org):
+        verdicts = org.call(*self, None)
+        if not model.allows(verdicts):
+            return {Answer(each.reason) for each in verdicts}
+        return {self.answer_of(org.usable_tools(self.token.caller, self.server))}
+
+    def ask(self, run, replica):
+        response = run.rpc(replica, self, "tools/list")
+        if refusal := refusal_in(response):
+            return refusal
+        return self.answer_of(tuple(tool["name"] for tool in response.json()["result"]["tools"]))
+
+    def answer_of(self, tools):
+        return Answer("every tool" if len(tools) == len(TOOLS) else "fewer tools", tools)
+
+
+class Check(NamedTuple):
+    caller: Caller
+    server: str
+    tool: str | None
+    scope: str | None
+
+    def expected(self, org):
+        if not org.knows(self.caller):
+            return {Answer("unknown")}
+        verdicts = org.decide(self.caller, self.server, self.tool, self.scope or model.ADMIN)
+        level = org.servers[self.server].level_for(self.tool)
+        return {Answer(each.reason, (each.rule, level)) for each in verdicts}
+
+    def ask(self, run, replica):
+        question = {
+            "mcp_server_id": run.ids[self.server],
+            "user_id": run.ids.get(self.caller.user),
+            "client_id": run.ids.get(self.caller.client),
+            "tool": self.tool,
+            "scopes": self.scope and [self.scope],
+        }
+        response = run.api_request(replica, "POST", "/access/check", question)
+        if response.status_code in (404, 422):
+            return Answer("unknown")
+        decision = response.raise_for_status().json()
+        assert decision["allowed"] == (decision["reason"] in ALLOWING), decision
+        rule = decision.get("rule") and run.with_names(decision["rule"]["id"])
+        return Answer(decision["reason"], (rule, decision["required_scope"]))
+
+
+class Route(httpx.HTTPTransport):
+    """Takes every request to one replica and keeps its Host, as a load balancer does."""
+
+    def __init__(self, port):
+        super().__init__()
+        self.port = port
+
+    def handle_request(self, request):
+        url = request.url.copy_with(port=self.port)
+        routed = httpx.Request(request.method, url, headers=request.headers, content=request.read())
+        return super().handle_request(routed)
+
+
+class Unsuitable(Exception):
+    """The step has sent nothing, and can be drawn again."""
+
+
+class State(NamedTuple):
+    org: Organization
+    made_on: int | None
+    acknowledged: float
+
+
+class Run:
+    """One seed in a tenant of its own. No pick depends on an id or the clock, so that a seed replays."""
+
+    def __init__(self, replicas, upstream, seed):
+        self.random, self.upstream = Random(seed), upstream
+        self.routes = [Route(replica.port) for replica in replicas]
+        self.http = [httpx.Client(transport=route, timeout=60) for route in self.routes]
+        self.tenant, self.other_tenant = (unlimited_tenant(replicas[0]) for _ in range(2))
+        self.ids, self.urls, self.secrets, self.credentials, self.grants = {}, {}, {}, {}, {}
+        self.tokens, self.log, self.queue = [], [], []
+        self.must_arrive, self.may_arrive = Counter(), Counter()
+        self.covered, self.counts, self.browsers = set(), Counter(), {}
+        # By replica and question: the oldest state that its last answer can have come from.
+        self.reached = {}
+        self.drawn, self.watched, self.replica, self.step_began, self.insisting = set(), [], 0, 0, False
+
+        self.org = Organization(servers={slug: model.Server() for slug in SERVERS})
+        for slug in SERVERS:
+            server = self.tenant.add_server(f"{upstream.url}/{slug}", slug)
+            self.ids[slug], self.urls[slug] = server["id"], server["resource"]
+        self.org.clients["app"] = model.Client(self_registered=True)
+        self.credentials["app"] = {"client_id": register(self.tenant.issuer)}
+        self.ids["app"] = self.tenant.api.get("/clients")["data"][0]["id"]
+        self.foreign_url = self.other_tenant.add_server(f"{upstream.url}/notes")["resource"]
+        signed_in = obtain_tokens(self.other_tenant.issuer, self.other_tenant.browser(), self.foreign_url)
+        self.foreign_tokens = [self.other_tenant.issue_pat()["token"], signed_in["access_token"]]
+        # Both replicas begin with all of that.
+        time.sleep(ONE_SECOND)
+        self.history = [State(deepcopy(self.org), None, 0)]
+
+    # What steps use
+
+    def pick(self, choices):
+        if not choices:
+            self.give_up()
+        return self.random.choice(sorted(choices) if isinstance(choices, set) else list(choices))
+
+    def give_up(self):
+        raise Unsuitable
+
+    def soon(self, step):
+        """Plays a step within the next few, such as one that undoes this one."""
+        self.queue.insert(self.random.randrange(4), step)
+
+    def new_name(self, kind):
+        self.counts[kind] += 1
+        return f"{kind}-{self.counts[kind]}"
+
+    def note(self, line):
+        self.log.append(f"    {line}")
+
+    def admin(self, method, path, /, **body):
+        self.note(self.with_names(f"{method} {path} {json.dumps(body) if body else ''}"))
+        response = self.api_request(self.replica, method, path, body or None)
+        assert response.is_success, f"{response.status_code} {response.text}"
+        return response.json() if response.content else None
+
+    def change(self, method, path, /, **body):
+        """Makes in the product the change that the step has just made in the model."""
+        before = self.history[-1].org
+        altered = [
+            each for each in self.token_questions() if each.expected(before) != each.expected(self.org)
+        ]
+        if self.insisting and not altered:
+            self.give_up()
+        checks = [each for each in self.checks(before) if each.expected(before) != each.expected(self.org)]
+        self.watched = self.sample(altered, 4) + self.sample(checks, 2)
+        # Both replicas now cache the answers that are about to be wrong.
+        for question, replica in product(self.watched, (0, 1)):
+            self.compare(question, replica)
+        answer = self.admin(method, path, **body)
+        self.history.append(State(deepcopy(self.org), self.replica, time.monotonic()))
+        return answer
+
+    def create(self, name, path, /, **body):
+        made = self.change("POST", path, **body)
+        self.ids[name] = made["id"]
+        self.note(f"that is {name}")
+        return made
+
+    def hold(self, name, secret, *details):
+        """A new token must work at once on both replicas."""
+        self.tokens.append(token := Token(name, *details))
+        self.secrets[name] = secret
+        self.note(token)
+        self.watched = self.sample([each for each in self.token_questions() if each.token == token], 3)
+
+    def token_request(self, client, **form):
+        url = f"{self.tenant.issuer}/oauth/token"
+        response = self.http[self.replica].post(url, data=self.credentials[client] | form)
+        assert response.status_code in (200, 400, 401), f"{response.status_code} {response.text}"
+        return response.json()
+
+    def browser(self, user):
+        if user not in self.browsers:
+            self.browsers[user] = Browser(f"{user}@example.com", PASSWORD)
+        browser = self.browsers[user]
+        browser.http = httpx.Client(transport=self.routes[self.replica], cookies=browser.http.cookies)
+        return browser
+
+    def possible_states(self):
+        return [state.org for state in self.history[self.oldest_state(self.replica, self.step_began) :]]
+
+    # Asking and comparing
+
+    def with_names(self, text):
+        for name, value in self.ids.items():
+            text = text.replace(value, name)
+        return text
+
+    def api_request(self, replica, method, path, body):
+        url, headers = f"{self.tenant.base_url}/api/v1{path}", {"X-API-Key": self.tenant.token}
+        return self.http[replica].request(method, url, json=body, headers=headers)
+
+    def rpc(self, replica, question, method, /, **params):
+        return self.post(
+            replica, self.urls[question.server], self.secrets[question.token.name], method, params
+        )
+
+    def post(self, replica, url, token, method, params):
+        headers = {"Authorization": f"Bearer {token}", "Accept": "application/json, text/event-stream"}
+        message = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
+        return self.http[replica].post(url, json=message, headers=headers)
+
+    def token_questions(self):
+        calls = [Call(*each) for each in product(self.tokens, SERVERS, [*TOOLS, UNKNOWN_TOOL])]
+        return calls + [Listing(*each) for each in product(self.tokens, SERVERS)]
+
+    def checks(self, org):
+        callers = [Caller(*pair) for pair in product([None, *org.users], [None, *org.clients]) if any(pair)]
+        # A self-registered client is no service account.
+        callers.remove(Caller(client="app"))
+        places = product(callers, SERVERS, [None, *TOOLS])
+        return [Check(*place, self.random.choice([None, None, *LEVELS])) for place in places]
+
+    def sample(self, questions, count):
+        """One each for different outcomes, so that rare ones are asked about as often as common ones."""
+        by_outcome = defaultdict(list)
+        for question in questions:
+            outcomes = sorted({answer.outcome for answer in question.expected(self.org)})
+            by_outcome[type(question), *outcomes].append(question)
+        groups = sorted(by_outcome.items(), key=lambda group: self.random.random() * len(group[0]) ** 2)
+        return [self.random.choice(group) for _, group in groups[:count]]
+
+    def oldest_state(self, replica, at):
+        """A replica knows its own changes at once, and the other's within a second."""
+        return max(
+            index
+            for index, state in enumerate(self.history)
+            if state.made_on == replica or state.acknowledged + ONE_SECOND < at
+        )
+
+    def compare(self, question, replica):
+        """Fails on a wrong answer. Returns whether it was the latest right one."""
+        oldest = max(self.oldest_state(replica, time.monotonic()), self.reached.get((replica, question), 0))
+        answer = question.ask(self, replica)
+        right = [question.expected(state.org) for state in self.history[oldest:]]
+        fits = [answer in answers for answers in right]
+        assert any(fits), f"replica {replica} answers {question}\nwith {answer}\nand the model with {right}"
+        if answer.overtaken:
+            assert any(each.outcome in SERVED for each in set().union(*right)), f"a 200 refuses {question}"
+        arrived = Counter(list(self.upstream.calls))
+        extra, missing = arrived - self.may_arrive, self.must_arrive - arrived
+        assert not extra, f"the upstream saw a call that was refused, or saw one twice: {question}, {answer}"
+        assert not missing, f"the upstream did not see a call that was allowed: {question}"
+        self.reached[replica, question] = oldest + fits.index(True)
+        self.covered.add(f"{type(question).__name__}: {answer.outcome}")
+        return fits[-1]
+
+    def try_a_foreign_token(self):
+        token, replica = self.pick(self.foreign_tokens), self.pick([0, 1])
+        assert self.post(replica, self.foreign_url, token, "tools/list", {}).status_code == 200
+        call = {"name": self.pick(TOOLS), "arguments": {"mark": "foreign"}}
+        assert self.post(replica, self.urls[self.pick(SERVERS)], token, "tools/call", call).status_code == 401
+
+    # Playing
+
+    def take(self, step):
+        self.replica, self.watched, self.step_began = self.pick([0, 1]), [], time.monotonic()
+        self.drawn.add(step.__name__)
+        self.log.append(f"{step.__name__} on replica {self.replica}")
+        counts = self.counts.copy()
+        for draw in range(2 * DRAWS):
+            self.org, self.insisting = deepcopy(self.history[-1].org), draw < DRAWS
+            try:
+                step(self, self.org)
+            except Unsuitable:
+                self.counts = counts.copy()
+                continue
+            self.covered.add(step.__name__)
+            return
+        self.org = deepcopy(self.history[-1].org)
+        self.note("nothing to act on")
+
+    def probe(self):
+        for question in self.watched:
+            self.compare(question, self.replica)
+        # All are asked each time, to catch one that goes back. After a second, an old answer fails.
+        while False in [self.compare(question, 1 - self.replica) for question in self.watched]:
+            time.sleep(0.04)
+        self.try_a_foreign_token()
+        others = self.sample(self.token_questions(), 4) + self.sample(self.checks(self.org), 2)
+        for question in others:
+            self.compare(question, self.pick([0, 1]))
+
+    def play(self):
+        self.upstream.calls.clear()
+        self.queue = OPENING + [step for _ in range(ROUNDS) for step in self.random.sample(DECK, len(DECK))]
+        while self.queue:
+            self.take(self.queue.pop(0))
+            self.probe()
+
+
+class Upstream(BaseHTTPRequestHandler):
+    """Serves the model's tools at each server's path, and records the calls."""
+
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def do_POST(self):
+        message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        match message["method"]:
+            case "initialize":
+                about = {"capabilities": {"tools": {}}, "serverInfo": {"name": "model", "version": "1"}}
+                outcome = {"result": {"protocolVersion": "2025-11-25", **about}}
+            case "tools/list":
+                tools = [
+                    {"name": name, "inputSchema": {"type": "object"}, "annotations": {"readOnlyHint": hint}}
+                    for name, hint in TOOLS.items()
+                ]
+                outcome = {"result": {"tools": tools}}
+            case "tools/call":
+                mark = message["params"]["arguments"]["mark"]
+                self.server.calls.append((self.path[1:], message["params"]["name"], mark))
+                outcome = {"result": {"content": [{"type": "text", "text": mark}]}}
+            case _:
+                outcome = {"error": {"code": -32601, "message": "no such method"}}
+        body = json.dumps({"jsonrpc": "2.0", "id": message["id"], **outcome}) if "id" in message else ""
+        self.send_response(200 if body else 202)
+        self.send_header("Content-Type", "application/json")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body.encode())
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def recording_upstream():
+    with ThreadingHTTPServer(("127.0.0.1", 0), Upstream) as server:
+        server.url, server.calls = f"http://127.0.0.1:{server.server_port}", []
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture
+def sqlite_replicas(tmp_path, started):
+    ports = free_port(), free_port()
+    env = {"MCPWARD_BASE_URL": f"http://127.0.0.1:{ports[0]}"}
+    return [started(Mcpward(tmp_path, env=env, port=port)) for port in ports]
+
+
+@pytest.mark.parametrize("database", SEEDS)
+def test_two_replicas_decide_as_the_manual_says(request, recording_upstream, database):
+    replicas = request.getfixturevalue("replicas" if database == "postgres" else "sqlite_replicas")
+    wanted, covered = set(OUTCOMES), set()
+
+    for seed in os.environ.get("MODEL_SEEDS", SEEDS[database]).split(","):
+        run = Run(replicas, recording_upstream, int(seed))
+        try:
+            run.play()
+        except BaseException as error:
+            error.add_note("\n".join([*run.log, f"MODEL_SEEDS={seed} MODEL_ROUNDS={ROUNDS} on {database}"]))
+            raise
+        wanted |= run.drawn
+        covered |= run.covered
+
+    assert wanted - covered == set(), "the run was too short or unlucky to cover these"

@@ -18,6 +18,8 @@ const SWEEP_EVERY: Duration = seconds(600);
 /// How many run at once: for one tenant, and in all.
 const WEBHOOKS: (usize, usize) = (32, 256);
 const CATALOGS: (usize, usize) = (4, 32);
+/// So that catching up on many catalogs does not slow calls.
+const CATALOGS_PER_TICK: usize = 8;
 const ALONE: (usize, usize) = (1, 2);
 /// Clients register anew on each connect, and most of those registrations are never used.
 const UNUSED_REGISTRATIONS_KEPT: Duration = days(1);
@@ -38,12 +40,16 @@ impl<K: Eq + Hash> Running<K> {
         tenant: TenantId,
         key: K,
         work: impl Future<Output = Result<(), Fault>> + Send + 'static,
-    ) {
+    ) -> bool {
         self.tasks.retain(|_, task| !task.is_finished());
         let (own, (each, all)) = (self.tasks.keys().filter(|(of, _)| *of == tenant).count(), self.most);
-        if own < each && leaves_room(1, own, self.tasks.len(), all) {
-            self.tasks.entry((tenant, key)).or_insert_with(|| tokio::spawn(async { report(work.await) }));
+        let key = (tenant, key);
+        let starts =
+            own < each && leaves_room(1, own, self.tasks.len(), all) && !self.tasks.contains_key(&key);
+        if starts {
+            self.tasks.insert(key, tokio::spawn(async { report(work.await) }));
         }
+        starts
     }
 }
 
@@ -95,17 +101,21 @@ async fn send_webhooks(platform: &Arc<Platform>, running: &mut Running<WebhookId
 }
 
 async fn read_catalogs(platform: &Arc<Platform>, running: &mut Running<ServerId>) -> Result<(), Fault> {
-    let now = platform.now();
+    let (now, mut started) = (platform.now(), 0);
     for (tenant, server) in
         platform.store.cross_tenant().due_probes(now, CATALOGS.0 as i64, 4 * CATALOGS.1 as i64).await?
     {
         let platform = platform.clone();
-        running.start(tenant, server, async move {
+        let is_new = running.start(tenant, server, async move {
             if platform.store.tenant(tenant).claim_probe(server, now, now + seconds(300)).await? {
                 catalog::sync(&platform, tenant, server).await?;
             }
             Ok(())
         });
+        started += usize::from(is_new);
+        if started == CATALOGS_PER_TICK {
+            break;
+        }
     }
     Ok(())
 }

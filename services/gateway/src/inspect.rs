@@ -108,10 +108,20 @@ pub async fn piece(exchange: &mut Exchange, piece: Piece, scrutiny: Scrutiny) ->
 /// An empty id tells the client to forget the last. And sealing ids on a stream that may be
 /// someone else's would make it this caller's own.
 fn event_id(exchange: &Exchange, id: &str) -> String {
-    if id.is_empty() || matches!(exchange.answers, Answers::Unknown) {
-        return id.to_owned();
+    match exchange.answers {
+        _ if id.is_empty() => String::new(),
+        Answers::Unknown => id.to_owned(),
+        _ => Handle::Event.seal_work(&exchange.pass, id, exchange.pass.intent.answering_tool()),
     }
-    Handle::Event.seal_work(&exchange.pass, id, exchange.pass.intent.answering_tool())
+}
+
+/// The last event of a stream that may be someone else's. Resuming from it opens a new stream.
+pub fn fresh_start(exchange: &Exchange) -> Event {
+    Event {
+        id: Some(Handle::Event.seal_work(&exchange.pass, "", None)),
+        data: Some(String::new()),
+        ..Event::default()
+    }
 }
 
 async fn event(exchange: &mut Exchange, event: Event, scrutiny: Scrutiny) -> Result<Event, Denial> {
@@ -140,6 +150,10 @@ async fn event(exchange: &mut Exchange, event: Event, scrutiny: Scrutiny) -> Res
 
 async fn message(exchange: &mut Exchange, text: &str) -> Result<Verdict, Denial> {
     let (message, mut edits) = (Envelope::parse(text).map_err(|_| UNREADABLE)?, Edits::of(text));
+    // A list is cut to what this caller may see. Anything else may be about another's call.
+    if matches!(exchange.answers, Answers::Unknown) && !message.is_tool_list {
+        return Err(Denial::UnknownAnswer);
+    }
     if message.result.or(message.error).is_none() {
         if !work::seal_params(&exchange.pass, &message, &mut edits).await {
             return Ok(Verdict::Dropped);
@@ -174,8 +188,8 @@ async fn message(exchange: &mut Exchange, text: &str) -> Result<Verdict, Denial>
 async fn answering_tool(exchange: &Exchange, id: Option<&RawValue>) -> Result<Option<String>, Denial> {
     let pass = &exchange.pass;
     let (pending, since) = match &exchange.answers {
-        Answers::Own => return Ok(pass.intent.answering_tool().map(str::to_owned)),
-        Answers::Unknown => return Err(Denial::UnknownAnswer),
+        Answers::Own | Answers::Unknown => return Ok(pass.intent.answering_tool().map(str::to_owned)),
+
         Answers::Posted { pending, since } => (pending, *since),
     };
     let Some(mut tools) = pending.answer(request_key(id)).await else {

@@ -60,7 +60,12 @@ pub fn build(
         headers.insert(const { HeaderName::from_static("mcp-session-id") }, id.clone());
     }
     if let Resumes::Own { event_id, .. } = &session.resumes {
-        headers.insert(const { HeaderName::from_static("last-event-id") }, event_id.clone());
+        let name = const { HeaderName::from_static("last-event-id") };
+        if event_id.is_empty() {
+            headers.remove(name)
+        } else {
+            headers.insert(name, event_id.clone())
+        };
     }
     if let Some(id) = task_id
         && let Some(name) = headers.get_mut("mcp-name")

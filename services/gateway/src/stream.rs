@@ -168,18 +168,20 @@ impl Pump {
             }
             End::Broken(denial) => {
                 self.exchange.record.broke_off(&denial);
+                let encoded = |event: Event| {
+                    let mut encoded = Vec::new();
+                    event.encode(&mut encoded);
+                    Ok(encoded.into())
+                };
                 match &self.exchange.id {
+                    None if ends_cleanly && matches!(denial, Denial::UnknownAnswer) => {
+                        encoded(inspect::fresh_start(&self.exchange))
+                    }
                     None if ends_cleanly => return,
                     // Without an answer, the client would wait for one until its own timeout.
                     Some(id) if ends_cleanly => {
-                        let mut encoded = Vec::new();
-                        Event {
-                            name: Some("message".into()),
-                            data: Some(denial.after_sending(Some(id)).to_string()),
-                            ..Event::default()
-                        }
-                        .encode(&mut encoded);
-                        Ok(encoded.into())
+                        let data = Some(denial.after_sending(Some(id)).to_string());
+                        encoded(Event { name: Some("message".into()), data, ..Event::default() })
                     }
                     // An error makes the connection close, so that half an answer cannot pass for a whole one.
                     _ => Err(std::io::Error::other(denial.reason())),

@@ -100,21 +100,25 @@ async fn a_stream_is_resumed_by_its_caller_while_they_may_use_its_tool() {
 }
 
 #[tokio::test]
-async fn resuming_from_an_id_that_one_was_not_given_brings_no_result() {
+async fn resuming_from_an_id_that_one_was_not_given_brings_nothing_but_a_way_to_start_afresh() {
     let (_app, acme, notes) = acme_with_notes(json!({})).await;
     acme.allow_everyone(&notes).await;
     let (_, colleague) = member(&acme, "member").await;
     let sealed = interrupted_call(&notes, &acme.api.token, "change").await;
 
-    for id in [&*sealed, "event-1"] {
-        let mut stream =
-            Stream::open(&notes, listening(&notes.url, &colleague.token).header("last-event-id", id)).await;
+    let resuming = |id: &str| listening(&notes.url, &colleague.token).header("last-event-id", id);
+    let news = format!(
+        "data: {}\n\n",
+        json!({"method": "notifications/message", "params": {"data": "the owner's"}})
+    );
+    for (id, message) in [(&*sealed, answer_to(1, "the owner's")), ("event-1", news)] {
+        let stream = Stream::open(&notes, resuming(id)).await;
         assert_eq!(last_request(&notes).header("last-event-id"), id);
-        stream.write(&format!("id: event-2\n{}", answer_to(1, "the owner's"))).await;
-        let event = stream.event().await;
-        assert!(
-            event.contains("id: event-2") && event.contains("unknown_answer") && !event.contains("owner's"),
-            "{event}"
-        );
+        stream.write(&format!("id: event-2\n{message}")).await;
+        let rest = stream.ends().await;
+        assert!(!rest.contains("owner's"), "{rest}");
+
+        Stream::open(&notes, resuming(rest.strip_prefix("id: ").unwrap().lines().next().unwrap())).await;
+        assert!(!last_request(&notes).headers.contains_key("last-event-id"));
     }
 }

@@ -8,7 +8,7 @@ use mcpward_domain::secret::{Hash, Kind};
 use mcpward_domain::{Actor, ActorKind, Audience, Author, Mgmt};
 use mcpward_platform::Fault;
 use mcpward_platform::auth::Rejection;
-use mcpward_platform::limits::Limit;
+use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::{bearer_token, platform, source};
 
 pub trait Authority: Sized + 'static {

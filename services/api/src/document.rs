@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use actix_web::http::Method;
-use mcpward_control::audit::ExportFormat;
+use mcpward_control::logs::audit::ExportFormat;
 use mcpward_control::servers::ServerStatus;
 use serde_json::{Map, Value, json};
 use utoipa::openapi::path::ParameterIn;

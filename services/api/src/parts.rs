@@ -3,7 +3,7 @@
 
 use actix_web::HttpRequest;
 use actix_web::dev::Payload;
-use mcpward_control::tools::ToolName;
+use mcpward_control::servers::tools::ToolName;
 use mcpward_control::{Error, Filter, Input, Paging, Patch, deserialize};
 use mcpward_domain::*;
 use mcpward_platform::web::{Params, body};

@@ -2,7 +2,7 @@
 
 use actix_web::HttpResponse;
 use actix_web::http::header;
-use mcpward_control::audit::Export;
+use mcpward_control::logs::audit::Export;
 use mcpward_control::{List, version};
 use serde::Serialize;
 use serde_json::json;

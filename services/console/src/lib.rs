@@ -2,9 +2,9 @@
 //! with the few components in `ui`, which are the only place where text becomes markup.
 
 mod console;
-mod founding;
 mod pages;
 mod routes;
+mod setup;
 mod ui;
 
 pub use routes::{Guarded, guarded_pages, routes};

@@ -8,8 +8,8 @@ use mcpward_platform::web::pages::{ErrorPage, POLICY, see_other};
 use mcpward_platform::web::{AssignedHost, platform};
 
 use crate::console::{Console, Page};
-use crate::founding;
 use crate::pages::*;
+use crate::setup;
 
 /// A page that takes a signed-in person.
 pub struct Guarded {
@@ -113,9 +113,9 @@ pub fn routes(config: &mut web::ServiceConfig) {
         .into_iter()
         .fold(web::scope("/console/{tenant}"), |scope, page| scope.service(page.resource));
     config
-        .route("/", web::get().to(founding::front_door))
-        .service(web::resource("/console/-/setup").get(founding::setup).post(founding::setup))
-        .service(web::resource("/console/-/signup").get(founding::sign_up).post(founding::sign_up))
+        .route("/", web::get().to(setup::front_door))
+        .service(web::resource("/console/-/setup").get(setup::setup).post(setup::setup))
+        .service(web::resource("/console/-/signup").get(setup::sign_up).post(setup::sign_up))
         .service(pages.default_service(web::to(not_found)));
 }
 

@@ -11,7 +11,9 @@ use mcpward_platform::{Fault, Platform};
 use mcpward_store::PageRequest;
 use tokio::task::JoinHandle;
 
-use crate::{catalog, tokens, webhooks};
+use crate::logs::webhooks;
+use crate::servers::catalog;
+use crate::tokens::pats;
 
 const TICK: Duration = Duration::from_millis(500);
 const SWEEP_EVERY: Duration = seconds(600);
@@ -151,7 +153,7 @@ async fn sweep(platform: Arc<Platform>) -> Result<(), Fault> {
 async fn sweep_tenant(platform: &Platform, tenant: &Tenant, now: Timestamp) -> Result<(), Fault> {
     let store = platform.store.tenant(tenant.id);
     platform.store.cross_tenant().sweep_tenant(tenant, now).await?;
-    report(tokens::warn_of_expiry(platform, tenant.id).await);
+    report(pats::warn_of_expiry(platform, tenant.id).await);
     if store.has_unused_registrations(now - UNUSED_REGISTRATIONS_KEPT).await? {
         let mut tx = store.begin(Author::SYSTEM).await?;
         let pruned = tx.prune_registrations_before(now - UNUSED_REGISTRATIONS_KEPT).await?;

@@ -1,7 +1,7 @@
 use mcpward_domain::{Invalid, Mgmt};
 use mcpward_platform::Fault;
 use mcpward_platform::auth::{AuthError, Rejection};
-use mcpward_platform::limits::Exceeded;
+use mcpward_platform::cache::limits::Exceeded;
 use mcpward_platform::web::pages::ErrorPage;
 
 #[derive(Debug, thiserror::Error)]

@@ -1,8 +1,8 @@
 //! Whose credential a request takes upstream.
 
-use mcpward_control::connections::{self, Lacking};
+use mcpward_control::servers::connections::{self, Lacking};
 use mcpward_domain::UpstreamAuthKind;
-use mcpward_platform::upstream::Credential;
+use mcpward_platform::outbound::upstream::Credential;
 
 use crate::denial::Denial;
 use crate::pass::Pass;

@@ -2,11 +2,11 @@
 
 use actix_web::HttpResponse;
 use actix_web::http::{StatusCode, header};
-use mcpward_control::connections::Lacking;
+use mcpward_control::servers::connections::Lacking;
 use mcpward_domain::Outcome;
 use mcpward_domain::access::Refusal;
 use mcpward_platform::auth::{AuthError, Rejection};
-use mcpward_platform::limits::Exceeded;
+use mcpward_platform::cache::limits::Exceeded;
 use mcpward_platform::web::body::BodyError;
 use mcpward_platform::web::request_id;
 use mcpward_platform::{Fault, outbound};

@@ -1,6 +1,6 @@
 //! Takes out of a tool list what its reader may not use, and notices tools that changed.
 
-use mcpward_control::catalog;
+use mcpward_control::servers::catalog;
 use mcpward_domain::access::{Action, Refusal};
 use mcpward_domain::{Definition, ToolChanges};
 use mcpward_platform::Catalog;

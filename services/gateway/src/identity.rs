@@ -4,7 +4,7 @@ use http::HeaderValue;
 use mcpward_domain::access::server_scopes;
 use mcpward_domain::{Scopes, seconds};
 use mcpward_platform::Fault;
-use mcpward_platform::upstream::sign_identity;
+use mcpward_platform::outbound::upstream::sign_identity;
 use serde_json::json;
 
 use crate::pass::Pass;

@@ -2,7 +2,7 @@
 
 use actix_web::http::{Method, header};
 use actix_web::{HttpRequest, HttpResponse};
-use mcpward_platform::discovery::{Document, authorization_server, protected_resource};
+use mcpward_platform::auth::discovery::{Document, authorization_server, protected_resource};
 use mcpward_platform::web::{State, cors, not_found, unavailable};
 
 use crate::target::Target;

@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use actix_web::HttpResponse;
 use actix_web::http::header;
-use mcpward_control::connections::connect_url;
+use mcpward_control::servers::connections::connect_url;
 use mcpward_domain::access::{Action, Refusal, decide};
 use mcpward_domain::{Audience, Connection, ConnectionId, Network, Scopes, Timestamp};
 use mcpward_platform::Fault;
 use mcpward_platform::auth::{Caller, Rejection};
-use mcpward_platform::limits::Limit;
+use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::{bearer_token, header_text, source};
 use serde_json::value::RawValue;
 

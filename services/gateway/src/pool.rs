@@ -12,8 +12,8 @@ use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
+use mcpward_platform::outbound::upstream::Upstream;
 use mcpward_platform::outbound::{Error, Guard, IDLE_TIMEOUT};
-use mcpward_platform::upstream::Upstream;
 
 const IDLE_PER_ORIGIN: usize = 256;
 /// Bounds an answer's headers, and what one connection reads ahead of a slow caller.

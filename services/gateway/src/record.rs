@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use mcpward_domain::{Call, Outcome, TenantId};
-use mcpward_platform::limits::Limit;
+use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::{State, request_id};
 
 use crate::denial::Denial;

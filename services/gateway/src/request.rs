@@ -5,7 +5,7 @@ use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, CONTENT_TYPE, HOST};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
 use http_body_util::Full;
-use mcpward_platform::upstream::{Credential, IDENTITY, Upstream};
+use mcpward_platform::outbound::upstream::{Credential, IDENTITY, Upstream};
 
 use crate::denial::Denial;
 use crate::pass::Pass;

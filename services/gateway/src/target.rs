@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use actix_web::HttpRequest;
 use actix_web::http::header::{self, HeaderValue};
-use mcpward_platform::discovery::Document;
+use mcpward_platform::auth::discovery::Document;
 use mcpward_platform::web::{AssignedHost, State};
 use mcpward_platform::{Fault, ServerView, TenantView};
 

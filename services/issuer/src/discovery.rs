@@ -3,8 +3,8 @@
 use actix_web::dev::Payload;
 use actix_web::http::header;
 use actix_web::{HttpRequest, HttpResponse, web};
-use mcpward_platform::discovery::{Document, authorization_server};
-use mcpward_platform::keys::JWKS_MAX_AGE_SECONDS;
+use mcpward_platform::auth::discovery::{Document, authorization_server};
+use mcpward_platform::auth::keys::JWKS_MAX_AGE_SECONDS;
 use mcpward_platform::web::{AssignedHost, Params, State};
 
 use crate::GET;

@@ -2,12 +2,12 @@
 
 use actix_web::HttpResponse;
 use actix_web::http::{StatusCode, header};
-use mcpward_control::federation::Trouble;
+use mcpward_control::people::federation::Trouble;
 use mcpward_domain::access::Refusal;
 use mcpward_domain::{Invalid, one_line};
 use mcpward_platform::Fault;
 use mcpward_platform::auth::{AuthError, Rejection};
-use mcpward_platform::limits::Exceeded;
+use mcpward_platform::cache::limits::Exceeded;
 use mcpward_platform::web::body::BodyError;
 use serde_json::json;
 

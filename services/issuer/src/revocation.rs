@@ -40,7 +40,7 @@ async fn revoke_grant(issuer: &Issuer, client: &Client, token: &str) -> Result<(
     }
     let mut tx = issuer.begin(Actor::client(client)).await?;
     if tx.revoke_grant(grant.id).await? {
-        tx.commit(Change::new("grant.revoked", grant.id).before(&mcpward_control::grants::info(
+        tx.commit(Change::new("grant.revoked", grant.id).before(&mcpward_control::tokens::grants::info(
             &issuer.tenant,
             &grant,
             client,

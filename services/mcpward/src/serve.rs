@@ -80,7 +80,7 @@ pub async fn start(cli: &Cli, clock: Clock) -> Result<Running, Failure> {
                 link.expose()
             )
         };
-        mcpward_control::founding::setup_link(&platform).await?.map(invite)
+        mcpward_control::tenants::setup::setup_link(&platform).await?.map(invite)
     } else {
         None
     };
@@ -188,7 +188,7 @@ fn serve_metrics(platform: &Arc<Platform>, listener: TcpListener) -> std::io::Re
     let app = move || {
         App::new()
             .app_data(platform.clone())
-            .route("/metrics", web::get().to(mcpward_platform::metrics::serve))
+            .route("/metrics", web::get().to(mcpward_platform::telemetry::metrics::serve))
     };
     let server = HttpServer::new(app).disable_signals().workers(1).listen(listener)?.run();
     let handle = server.handle();

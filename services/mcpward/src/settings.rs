@@ -7,7 +7,7 @@ use std::sync::Arc;
 use mcpward_domain::Clock;
 use mcpward_domain::crypto::MasterKey;
 use mcpward_domain::urls::BaseUrl;
-use mcpward_platform::mail::Mailer;
+use mcpward_platform::outbound::mail::Mailer;
 use mcpward_platform::web::body;
 use mcpward_platform::{Config, Platform, Redis, outbound};
 use mcpward_store::{Location, Store};

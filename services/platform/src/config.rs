@@ -6,7 +6,7 @@ use mcpward_domain::urls::BaseUrl;
 use mcpward_domain::{Network, Slug};
 use rustls::pki_types::CertificateDer;
 
-use crate::mail::Mailer;
+use crate::outbound::mail::Mailer;
 
 pub struct Config {
     pub base_url: BaseUrl,

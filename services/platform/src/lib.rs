@@ -1,33 +1,25 @@
 //! What every service stands on: configuration, keys, caches, sessions, limits and outbound HTTP.
 
 pub mod auth;
+pub mod cache;
 mod config;
-mod directory;
-pub mod discovery;
-mod freshness;
-pub mod keys;
-pub mod limits;
-pub mod mail;
-pub mod metrics;
 pub mod outbound;
-pub mod passwords;
-pub mod pending;
-mod redis;
-pub mod sessions;
 pub mod telemetry;
-pub mod upstream;
-pub mod usage;
-mod view;
 pub mod web;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+pub use cache::redis::Redis;
+pub use cache::view::{Catalog, ServerView, TenantView};
 pub use config::{Config, NetworkGrant};
 use mcpward_domain::{Clock, TenantId, Timestamp};
 use mcpward_store::{Shares, Store};
-pub use redis::Redis;
-pub use view::{Catalog, ServerView, TenantView};
+
+use crate::auth::{passwords, sessions};
+use crate::cache::{directory, freshness, limits, pending};
+use crate::outbound::upstream;
+use crate::telemetry::{metrics, usage};
 
 /// Something that we depend on failed. Callers hear 503, never that their token is bad.
 #[derive(Debug, thiserror::Error)]

@@ -2,10 +2,10 @@
 
 mod every_page;
 mod expiry_mail;
-mod founding;
 mod mailbox;
 mod password_reset;
 mod secrets;
+mod setup;
 mod support;
 mod two_step;
 mod world;

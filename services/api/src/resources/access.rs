@@ -1,4 +1,5 @@
-use mcpward_control::{access, me};
+use mcpward_control::access;
+use mcpward_control::people::me;
 
 use super::*;
 

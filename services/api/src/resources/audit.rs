@@ -1,4 +1,4 @@
-use mcpward_control::audit;
+use mcpward_control::logs::audit;
 
 use super::*;
 

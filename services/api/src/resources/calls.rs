@@ -1,4 +1,4 @@
-use mcpward_control::calls;
+use mcpward_control::logs::calls;
 
 use super::*;
 

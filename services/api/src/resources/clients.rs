@@ -1,4 +1,4 @@
-use mcpward_control::clients;
+use mcpward_control::tokens::clients;
 
 use super::*;
 

@@ -1,4 +1,4 @@
-use mcpward_control::connections;
+use mcpward_control::servers::connections;
 
 use super::*;
 

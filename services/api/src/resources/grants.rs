@@ -1,4 +1,4 @@
-use mcpward_control::grants;
+use mcpward_control::tokens::grants;
 
 use super::*;
 

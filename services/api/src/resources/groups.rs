@@ -1,4 +1,4 @@
-use mcpward_control::groups;
+use mcpward_control::people::groups;
 
 use super::*;
 

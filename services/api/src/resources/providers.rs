@@ -1,4 +1,4 @@
-use mcpward_control::providers;
+use mcpward_control::people::providers;
 
 use super::*;
 

@@ -1,4 +1,4 @@
-use mcpward_control::rules;
+use mcpward_control::access::rules;
 
 use super::*;
 

@@ -1,4 +1,5 @@
-use mcpward_control::{keys, settings};
+use mcpward_control::tenants::settings;
+use mcpward_control::tokens::keys;
 
 use super::*;
 

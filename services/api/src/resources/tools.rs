@@ -1,4 +1,4 @@
-use mcpward_control::tools;
+use mcpward_control::servers::tools;
 
 use super::*;
 

@@ -1,4 +1,4 @@
-use mcpward_control::{invitations, two_step, users};
+use mcpward_control::people::{invitations, two_step, users};
 
 use super::*;
 

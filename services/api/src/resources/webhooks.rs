@@ -1,4 +1,4 @@
-use mcpward_control::webhooks;
+use mcpward_control::logs::webhooks;
 
 use super::*;
 

@@ -1,6 +1,6 @@
 //! The signed-in person's password, two-step sign-in, company sign-in and browsers.
 
-use mcpward_control::{account, two_step};
+use mcpward_control::people::{account, two_step};
 use mcpward_platform::web::browser::Browser;
 
 use super::prelude::*;

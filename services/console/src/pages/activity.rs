@@ -1,7 +1,7 @@
 //! Calls at the gateway, and clients that failed to connect.
 
-use mcpward_control::calls::{self, AttemptFilter, CallFilter};
-use mcpward_control::labels::Labels;
+use mcpward_control::logs::calls::{self, AttemptFilter, CallFilter};
+use mcpward_control::people::labels::Labels;
 
 use super::prelude::*;
 
@@ -76,9 +76,11 @@ async fn calls_on(console: &Console, screen: Screen, server: Option<ServerId>) -
         found.data.iter().flat_map(|call| [Some(call.caller), call.client_id.map(Subject::Client)]).flatten(),
     )
     .await?;
-    let tokens =
-        mcpward_control::labels::of_tokens(&console.ctx, found.data.iter().filter_map(|call| call.token_id))
-            .await?;
+    let tokens = mcpward_control::people::labels::of_tokens(
+        &console.ctx,
+        found.data.iter().filter_map(|call| call.token_id),
+    )
+    .await?;
     let rows = found.data.iter().map(|call| {
         let token = call.token_id.and_then(|id| tokens.get(&id)).map(|name| format!("with the token {name}"));
         let through = call

@@ -1,6 +1,6 @@
 //! The apps that a person has approved.
 
-use mcpward_control::grants::{self, GrantFilter};
+use mcpward_control::tokens::grants::{self, GrantFilter};
 
 use super::prelude::*;
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use mcpward_control::audit::{self, AuditFilter, ExportAs};
+use mcpward_control::logs::audit::{self, AuditFilter, ExportAs};
 
 use super::prelude::*;
 

@@ -1,7 +1,7 @@
 //! Options and cells that several pages share.
 
-use mcpward_control::clients::{self, ClientFilter};
-use mcpward_control::users::{self, UserFilter};
+use mcpward_control::people::users::{self, UserFilter};
+use mcpward_control::tokens::clients::{self, ClientFilter};
 
 use super::prelude::*;
 

@@ -1,6 +1,6 @@
 //! What to paste into each MCP client.
 
-use mcpward_platform::discovery::{protected_resource, protected_resource_url};
+use mcpward_platform::auth::discovery::{protected_resource, protected_resource_url};
 use mcpward_platform::{ServerView, TenantView};
 
 use super::prelude::*;

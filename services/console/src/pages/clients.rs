@@ -1,6 +1,6 @@
 //! OAuth clients and service accounts.
 
-use mcpward_control::clients::{self, ClientFilter, ClientInfo};
+use mcpward_control::tokens::clients::{self, ClientFilter, ClientInfo};
 
 use super::prelude::*;
 use super::secret::Reveal;

@@ -1,7 +1,7 @@
 //! Groups and their members.
 
-use mcpward_control::groups;
-use mcpward_control::users::{self, UserFilter};
+use mcpward_control::people::groups;
+use mcpward_control::people::users::{self, UserFilter};
 
 use super::prelude::*;
 

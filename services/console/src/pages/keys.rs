@@ -1,6 +1,6 @@
 //! Signing keys.
 
-use mcpward_control::keys::{self, KeyStatus};
+use mcpward_control::tokens::keys::{self, KeyStatus};
 
 use super::prelude::*;
 

@@ -1,7 +1,7 @@
 //! The servers that the signed-in person may use.
 
 use mcpward_control::access::{ReachFilter, reachable};
-use mcpward_control::connections::{self, ConnectionFilter, ConnectionInfo};
+use mcpward_control::servers::connections::{self, ConnectionFilter, ConnectionInfo};
 
 use super::client_setup;
 use super::prelude::*;

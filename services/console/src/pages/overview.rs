@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 
-use mcpward_control::calls::{self, CallFilter, TotalsFilter};
+use mcpward_control::logs::calls::{self, CallFilter, TotalsFilter};
+use mcpward_control::people::users::{self, UserFilter};
+use mcpward_control::servers::tools;
 use mcpward_control::servers::{self, ServerFilter, ServerStatus};
-use mcpward_control::tokens::{self, TokenFilter};
-use mcpward_control::tools;
-use mcpward_control::users::{self, UserFilter};
+use mcpward_control::tokens::pats::{self, TokenFilter};
 
 use super::prelude::*;
 
@@ -170,7 +170,7 @@ async fn attention(console: &Console) -> Result<Vec<[Cell; 2]>, ErrorPage> {
     }
     for (show, why) in [("expiring", "Expiring within a week."), ("idle", "Not used for 90 days.")] {
         let filter: TokenFilter = super::tokens::filter(show, ctx.now());
-        let found = tokens::list(ctx, Filter(filter), ALL).await?.data;
+        let found = pats::list(ctx, Filter(filter), ALL).await?.data;
         if !found.is_empty() {
             let names: Vec<_> = found.iter().map(|token| &*token.name).collect();
             let link = Cell::link(count(found.len(), "token"), console.link(format!("/tokens?show={show}")));

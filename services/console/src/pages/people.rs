@@ -1,7 +1,7 @@
 //! The list of people, and inviting one.
 
-use mcpward_control::groups;
-use mcpward_control::users::{self, UserFilter, UserInfo};
+use mcpward_control::people::groups;
+use mcpward_control::people::users::{self, UserFilter, UserInfo};
 use mcpward_domain::secret::Secret;
 
 use super::prelude::*;

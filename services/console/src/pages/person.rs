@@ -1,9 +1,10 @@
 //! One person: everything that they can reach and hold, and offboarding them.
 
-use mcpward_control::connections::{self, ConnectionFilter};
-use mcpward_control::tokens::TokenFilter;
-use mcpward_control::users::{self, UserInfo};
-use mcpward_control::{access, groups, invitations, two_step};
+use mcpward_control::access;
+use mcpward_control::people::users::{self, UserInfo};
+use mcpward_control::people::{groups, invitations, two_step};
+use mcpward_control::servers::connections::{self, ConnectionFilter};
+use mcpward_control::tokens::pats::TokenFilter;
 
 use super::prelude::*;
 

@@ -1,6 +1,6 @@
 //! One identity provider.
 
-use mcpward_control::{federation, groups, providers};
+use mcpward_control::people::{federation, groups, providers};
 
 use super::prelude::*;
 

@@ -1,8 +1,9 @@
 //! A server's Access tab.
 
-use mcpward_control::labels::Labels;
-use mcpward_control::rules::{self, RuleInfo, SubjectType};
-use mcpward_control::{access, groups};
+use mcpward_control::access;
+use mcpward_control::access::rules::{self, RuleInfo, SubjectType};
+use mcpward_control::people::groups;
+use mcpward_control::people::labels::Labels;
 
 use super::prelude::*;
 

@@ -1,6 +1,8 @@
 //! Adding a server: its URL, then what was found there and who may use it, then Connect.
 
-use mcpward_control::{groups, rules, servers, tools};
+use mcpward_control::access::rules;
+use mcpward_control::people::groups;
+use mcpward_control::servers::{self, tools};
 
 use super::prelude::*;
 use super::server_settings::{read_headers, upstream_fields};

@@ -1,6 +1,8 @@
 //! The organization's settings, a tab for each concern.
 
-use mcpward_control::{grants, providers, settings};
+use mcpward_control::people::providers;
+use mcpward_control::tenants::settings;
+use mcpward_control::tokens::grants;
 
 use super::prelude::*;
 use super::secret::Reveal;

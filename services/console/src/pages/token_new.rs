@@ -1,6 +1,6 @@
 //! Issuing and rotating a token.
 
-use mcpward_control::tokens::{self, IssuedToken};
+use mcpward_control::tokens::pats::{self, IssuedToken};
 
 use super::client_setup;
 use super::prelude::*;
@@ -62,7 +62,7 @@ pub async fn issue(console: &Console) -> Page {
         input["expires_at"] = json!(
             take(&mut input, "expires_at").parse::<u16>().ok().map(|life| ctx.now() + days(life.into()))
         );
-        tokens::create(ctx, input.into()).await
+        pats::create(ctx, input.into()).await
     };
     match form.submit(console, issuing).await? {
         Some(issued) => reveal(console, &issued).await,
@@ -73,13 +73,13 @@ pub async fn issue(console: &Console) -> Page {
 }
 
 pub async fn rotate(console: &Console) -> Page {
-    let token = tokens::get(&console.ctx, console.id("id")?).await?;
+    let token = pats::get(&console.ctx, console.id("id")?).await?;
     let mut form = Form::new("Rotate token")
         .field(choices::overlap())
         .cancel(Button::new("Cancel", console.link("/tokens")));
     match form
         .submit(console, async |input| {
-            tokens::rotate(&console.ctx, token.id, choices::rotation(input).into()).await
+            pats::rotate(&console.ctx, token.id, choices::rotation(input).into()).await
         })
         .await?
     {

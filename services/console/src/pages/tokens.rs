@@ -1,7 +1,7 @@
 //! Lists of personal access tokens, and revoking one.
 
-use mcpward_control::labels::Labels;
-use mcpward_control::tokens::{self, TokenFilter, TokenInfo};
+use mcpward_control::people::labels::Labels;
+use mcpward_control::tokens::pats::{self, TokenFilter, TokenInfo};
 
 use super::prelude::*;
 
@@ -23,7 +23,7 @@ pub fn filter(show: &str, now: Timestamp) -> TokenFilter {
 }
 
 pub async fn table(console: &Console, filter: TokenFilter) -> Result<Table, ErrorPage> {
-    let found = tokens::list(&console.ctx, Filter(filter), console.paging()).await?;
+    let found = pats::list(&console.ctx, Filter(filter), console.paging()).await?;
     let labels = Labels::load(&console.ctx, found.data.iter().filter_map(TokenInfo::owner)).await?;
     let rows = found.data.iter().map(|token| {
         let action = |label, page| Button::new(label, console.link(format!("/tokens/{}/{page}", token.id)));
@@ -88,7 +88,7 @@ pub async fn of_server(console: &Console) -> Page {
 }
 
 pub async fn revoke(console: &Console) -> Page {
-    let token = tokens::get(&console.ctx, console.id("id")?).await?;
+    let token = pats::get(&console.ctx, console.id("id")?).await?;
     let question = Question {
         title: format!("Revoke {}?", token.name),
         consequence: "Whatever uses this token stops working at once, and its open streams end. This cannot be undone.",
@@ -97,5 +97,5 @@ pub async fn revoke(console: &Console) -> Page {
         then: "/tokens",
         done: "The token is revoked.",
     };
-    console.confirm(question, async || tokens::revoke(&console.ctx, token.id).await).await
+    console.confirm(question, async || pats::revoke(&console.ctx, token.id).await).await
 }

@@ -1,6 +1,6 @@
 //! A server's Tools tab, and one tool with its definition and its diff.
 
-use mcpward_control::tools::{self, ToolInfo, ToolName, ToolStatus};
+use mcpward_control::servers::tools::{self, ToolInfo, ToolName, ToolStatus};
 use mcpward_control::{access, servers, version};
 use mcpward_platform::web::Params;
 

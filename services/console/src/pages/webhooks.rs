@@ -1,6 +1,6 @@
 //! Webhooks and their deliveries.
 
-use mcpward_control::webhooks::{self, WebhookInfo};
+use mcpward_control::logs::webhooks::{self, WebhookInfo};
 
 use super::prelude::*;
 use super::secret::Reveal;

@@ -2,9 +2,10 @@
 
 use mcpward_domain::urls::ResourceKey;
 use mcpward_domain::*;
-use mcpward_platform::upstream;
+use mcpward_platform::outbound::upstream;
 
-use crate::{Ctx, Error, Result, connections};
+use crate::servers::connections;
+use crate::{Ctx, Error, Result};
 
 /// What scopes mean and whether changes are held are matters of rules and approvals.
 pub fn check_change(ctx: &Ctx, before: &ServerSpec, after: &ServerSpec) -> Result<()> {

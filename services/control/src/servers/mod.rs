@@ -1,7 +1,10 @@
 //! Registering and changing MCP servers.
 
+pub mod catalog;
 mod checks;
+pub mod connections;
 mod names;
+pub mod tools;
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -10,15 +13,15 @@ use mcpward_domain::secret::Secret;
 use mcpward_domain::urls::Place;
 use mcpward_domain::*;
 use mcpward_platform::outbound;
-use mcpward_platform::upstream::{self, Headers};
+use mcpward_platform::outbound::upstream::{self, Headers};
 use mcpward_store::Tx;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use crate::context::find;
 use crate::error::within_quota;
-use crate::providers::seal_secret;
-use crate::{Ctx, Error, Filter, Input, List, Paging, Patch, Result, catalog, connections};
+use crate::people::providers::seal_secret;
+use crate::{Ctx, Error, Filter, Input, List, Paging, Patch, Result};
 
 /// A server's settings, and the headers that are stored apart from them.
 #[derive(Serialize, ToSchema)]

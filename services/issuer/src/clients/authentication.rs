@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use mcpward_domain::secret::Hash;
 use mcpward_domain::{AuthMethod, Client};
-use mcpward_platform::limits::Limit;
+use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::{Params, authorization, source};
 use percent_encoding::percent_decode_str;
 

@@ -97,7 +97,7 @@ pub fn parse(
         "jwks",
         "is larger than 16 KiB; use `jwks_uri`",
     )?;
-    mcpward_control::clients::check_keys(&metadata)?;
+    mcpward_control::tokens::clients::check_keys(&metadata)?;
     Ok(metadata)
 }
 

@@ -8,9 +8,9 @@ pub mod registration;
 
 use std::sync::Arc;
 
-use mcpward_control::audit;
+use mcpward_control::logs::audit;
 use mcpward_domain::{Actor, ActorKind, Change, Client, one_line};
-use mcpward_platform::limits::Limit;
+use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::source;
 use mcpward_store::Tx;
 

@@ -3,11 +3,11 @@
 use actix_web::HttpResponse;
 use actix_web::dev::Payload;
 use actix_web::http::Method;
-use mcpward_control::clients::settle_secret;
+use mcpward_control::tokens::clients::settle_secret;
 use mcpward_domain::secret::{Hash, Kind, Secret};
 use mcpward_domain::*;
 use mcpward_platform::auth::Rejection;
-use mcpward_platform::limits::Limit;
+use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::{authorization, body, source};
 use serde_json::{Map, Value, json};
 

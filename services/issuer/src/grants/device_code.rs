@@ -8,7 +8,7 @@ use mcpward_domain::crypto::{Purpose, random};
 use mcpward_domain::secret::{Hash, Kind, Secret};
 use mcpward_domain::*;
 use mcpward_platform::TenantView;
-use mcpward_platform::limits::Limit;
+use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::{Params, source};
 use serde_json::json;
 

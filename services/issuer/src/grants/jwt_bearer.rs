@@ -2,10 +2,10 @@
 //! The company's provider has decided, so nobody is asked for consent, and no refresh token is issued.
 
 use actix_web::HttpResponse;
-use mcpward_control::federation::{self, Trouble};
+use mcpward_control::people::federation::{self, Trouble};
 use mcpward_domain::access::Principal;
 use mcpward_domain::*;
-use mcpward_platform::limits::Limit;
+use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::{Params, source};
 use serde_json::Value;
 
@@ -69,7 +69,8 @@ pub async fn grant(issuer: &Issuer, caller: &Authenticated, form: &Params) -> Re
     tx.insert(&grant).await?;
     tx.note_first_use(client.id, issuer.now).await?;
     tx.commit(
-        Change::new("grant.created", grant.id).after(&mcpward_control::grants::info(tenant, &grant, client)),
+        Change::new("grant.created", grant.id)
+            .after(&mcpward_control::tokens::grants::info(tenant, &grant, client)),
     )
     .await?;
     Ok(access_token(issuer, client, Some(&grant), &Permit { audiences, scopes })?.send())

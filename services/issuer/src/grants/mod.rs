@@ -99,7 +99,7 @@ async fn revoke_for_replay(
     if !tx.revoke_grant(grant.id).await? {
         return Err(Cause::Revoked);
     }
-    let before = mcpward_control::grants::info(&issuer.tenant, grant, client);
+    let before = mcpward_control::tokens::grants::info(&issuer.tenant, grant, client);
     tx.commit(
         Change::new("grant.revoked", grant.id)
             .before(&before)

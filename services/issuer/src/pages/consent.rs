@@ -5,11 +5,11 @@ use std::sync::Arc;
 use actix_web::http::StatusCode;
 use actix_web::{HttpResponse, ResponseError};
 use askama::Template;
-use mcpward_control::connections::Connecting;
+use mcpward_control::servers::connections::Connecting;
 use mcpward_domain::access::{Person, Principal, Refusal};
 use mcpward_domain::redirect::{self, Target};
 use mcpward_domain::*;
-use mcpward_platform::limits::Limit;
+use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::browser::{Browser, SignedIn};
 use mcpward_platform::web::pages::{ErrorPage, render, sentence};
 use mcpward_platform::web::{Params, request_id, source};
@@ -241,7 +241,7 @@ impl Consent<'_> {
         };
         tx.insert(&grant).await?;
         let audited =
-            tx.record(Change::new("grant.created", grant.id).after(&mcpward_control::grants::info(
+            tx.record(Change::new("grant.created", grant.id).after(&mcpward_control::tokens::grants::info(
                 &issuer.tenant,
                 &grant,
                 &client,

@@ -3,9 +3,9 @@
 use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, HttpResponse, web};
 use askama::Template;
-use mcpward_control::sign_in;
+use mcpward_control::people::sign_in;
 use mcpward_domain::{Change, User};
-use mcpward_platform::sessions::Proof;
+use mcpward_platform::auth::sessions::Proof;
 use mcpward_platform::web::browser::Browser;
 use mcpward_platform::web::pages::{ErrorPage, render, see_other};
 use mcpward_platform::web::{Params, source};

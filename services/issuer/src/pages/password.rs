@@ -4,9 +4,10 @@
 use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, web};
 use askama::Template;
-use mcpward_control::{Error, invitations};
+use mcpward_control::Error;
+use mcpward_control::people::invitations;
 use mcpward_domain::secret::Secret;
-use mcpward_platform::sessions::Proof;
+use mcpward_platform::auth::sessions::Proof;
 use mcpward_platform::web::browser::Browser;
 use mcpward_platform::web::pages::{render, sentence};
 use mcpward_platform::web::{Params, source};

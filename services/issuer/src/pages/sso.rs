@@ -4,9 +4,9 @@
 use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, web};
 use askama::Template;
-use mcpward_control::federation::{self, Admission, Attempt, Profile, Trouble};
+use mcpward_control::people::federation::{self, Admission, Attempt, Profile, Trouble};
 use mcpward_domain::{Mgmt, Provider, ProviderId};
-use mcpward_platform::sessions::Proof;
+use mcpward_platform::auth::sessions::Proof;
 use mcpward_platform::web::browser::Browser;
 use mcpward_platform::web::pages::{ErrorPage, render, see_other, sentence};
 use mcpward_platform::web::{Params, source};

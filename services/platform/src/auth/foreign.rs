@@ -10,7 +10,7 @@ use moka::sync::Cache;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::keys::signature_only;
+use crate::auth::keys::signature_only;
 use crate::outbound::Guard;
 
 pub const ALGORITHMS: [&str; 9] =

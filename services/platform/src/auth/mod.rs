@@ -2,7 +2,11 @@
 
 mod caller;
 mod claims;
+pub mod discovery;
 pub mod foreign;
+pub mod keys;
+pub mod passwords;
+pub mod sessions;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -15,7 +19,7 @@ use mcpward_domain::{TenantId, Timestamp};
 use mcpward_store::Shares;
 use moka::sync::Cache;
 
-use crate::keys::Typ;
+use crate::auth::keys::Typ;
 use crate::{Fault, Platform, TenantView};
 
 const CACHED_TOKENS: u64 = 100_000;

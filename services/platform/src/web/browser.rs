@@ -15,9 +15,9 @@ use serde::de::DeserializeOwned;
 
 use super::pages::{ErrorPage, see_other};
 use super::{AssignedHost, Params, State, Visitor, header_text, platform, source};
+use crate::auth::sessions::{Proof, Session};
 use crate::auth::{AuthError, Caller, Credential};
-use crate::limits::Limit;
-use crate::sessions::{Proof, Session};
+use crate::cache::limits::Limit;
 use crate::{Fault, TenantView};
 
 const TIME_FOR_SECOND_STEP: Duration = seconds(900);

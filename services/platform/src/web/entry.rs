@@ -15,7 +15,7 @@ use tracing::{Instrument, Span};
 
 use super::pages::ErrorPage;
 use super::{address, header_text, hosts, platform, unavailable};
-use crate::metrics::service_of;
+use crate::telemetry::metrics::service_of;
 use crate::{Platform, telemetry};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");

@@ -8,7 +8,7 @@ use mcpward_domain::RequestId;
 use super::body::BodyError;
 use super::{not_found, request_id};
 use crate::Fault;
-use crate::limits::Exceeded;
+use crate::cache::limits::Exceeded;
 
 /// No `form-action`: Chromium applies it to the whole redirect chain, which would make Approve
 /// look dead. No `Cross-Origin-Opener-Policy` either, as it cuts a popup from its opener.

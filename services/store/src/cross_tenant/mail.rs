@@ -10,7 +10,7 @@ use secrecy::ExposeSecret;
 use super::CrossTenant;
 use crate::column::{Stored, corrupt};
 use crate::database::Database;
-use crate::entities::{founding_links, mails, tenants};
+use crate::entities::{mails, setup_links, tenants};
 use crate::{Error, Result, Store, Tx};
 
 pub struct QueuedMail {
@@ -19,8 +19,8 @@ pub struct QueuedMail {
     pub attempts: i64,
 }
 
-/// Whom a founding link is for: the address that signed up, or with `None` whoever runs the installation.
-pub struct FoundingLink {
+/// Whom a set-up link is for: the address that signed up, or with `None` whoever runs the installation.
+pub struct SetupLink {
     pub email: Option<Email>,
 }
 
@@ -55,13 +55,13 @@ impl Tx {
     }
 
     /// Uses a link up. A set-up link takes the other set-up links with it.
-    pub async fn consume_founding_link(&mut self, hash: Hash, link: &FoundingLink) -> Result<bool> {
+    pub async fn consume_setup_link(&mut self, hash: Hash, link: &SetupLink) -> Result<bool> {
         let which = if link.email.is_some() {
-            founding_links::Column::Hash.eq(hash.sql())
+            setup_links::Column::Hash.eq(hash.sql())
         } else {
-            founding_links::Column::Email.is_null()
+            setup_links::Column::Email.is_null()
         };
-        Ok(founding_links::Entity::delete_many().filter(which).exec(self.writer()).await?.rows_affected > 0)
+        Ok(setup_links::Entity::delete_many().filter(which).exec(self.writer()).await?.rows_affected > 0)
     }
 }
 
@@ -109,19 +109,14 @@ impl CrossTenant<'_> {
     }
 
     /// A sign-up link goes with the mail that carries it.
-    pub async fn add_founding_link(
-        self,
-        hash: Hash,
-        expires_at: Timestamp,
-        mail: Option<&Mail>,
-    ) -> Result<()> {
+    pub async fn add_setup_link(self, hash: Hash, expires_at: Timestamp, mail: Option<&Mail>) -> Result<()> {
         let tx = self.shared().writes.begin().await?;
-        let row = founding_links::ActiveModel {
+        let row = setup_links::ActiveModel {
             hash: Set(hash.sql()),
             email: Set(mail.map(|mail| mail.to.sql())),
             expires_at: Set(expires_at.sql()),
         };
-        founding_links::Entity::insert(row).exec_without_returning(&tx).await?;
+        setup_links::Entity::insert(row).exec_without_returning(&tx).await?;
         if let Some(mail) = mail {
             queue(self.0, &tx, None, mail).await?;
         }
@@ -129,11 +124,11 @@ impl CrossTenant<'_> {
     }
 
     /// A set-up link works only while there is no tenant, however one came to be.
-    pub async fn founding_link(self, hash: Hash, now: Timestamp) -> Result<Option<FoundingLink>> {
-        let live = founding_links::Entity::find_by_id(hash.sql())
-            .filter(founding_links::Column::ExpiresAt.gt(now.sql()));
+    pub async fn setup_link(self, hash: Hash, now: Timestamp) -> Result<Option<SetupLink>> {
+        let live =
+            setup_links::Entity::find_by_id(hash.sql()).filter(setup_links::Column::ExpiresAt.gt(now.sql()));
         let Some(row) = live.one(&self.shared().reads).await? else { return Ok(None) };
-        let link = FoundingLink { email: Stored::load(row.email)? };
+        let link = SetupLink { email: Stored::load(row.email)? };
         Ok((link.email.is_some() || tenants::Entity::living().one(&self.shared().reads).await?.is_none())
             .then_some(link))
     }

@@ -6,7 +6,7 @@ mod mail;
 mod sweep;
 mod usage;
 
-pub use mail::{FoundingLink, QueuedMail};
+pub use mail::{QueuedMail, SetupLink};
 use mcpward_domain::secret::Hash;
 use mcpward_domain::*;
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect, Set};

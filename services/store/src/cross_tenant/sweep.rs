@@ -38,7 +38,7 @@ impl CrossTenant<'_> {
         self.delete(grants::Entity, grants::Column::ExpiresAt.lt(ended)).await?;
         self.delete(device_requests::Entity, device_requests::Column::ExpiresAt.lt(ended)).await?;
         self.delete(flows::Entity, flows::Column::ExpiresAt.lt(ended)).await?;
-        self.delete(founding_links::Entity, founding_links::Column::ExpiresAt.lt(ended)).await?;
+        self.delete(setup_links::Entity, setup_links::Column::ExpiresAt.lt(ended)).await?;
         self.delete(spent_ids::Entity, spent_ids::Column::ExpiresAt.lt(ended)).await?;
         self.delete(signing_keys::Entity, signing_keys::Column::RetiresAt.lt(ended)).await?;
         self.delete(tasks::Entity, tasks::Column::ExpiresAt.lt(ended)).await?;

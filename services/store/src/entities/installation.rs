@@ -32,7 +32,7 @@ global_entity!(singleton = "installation" {
     base_url: Option<String>,
 });
 global_entity!(mails = "mails" { id: Uuid, tenant_id: Option<Uuid>, sealed: Vec<u8>, attempts: i64, next_attempt_at: i64 });
-global_entity!(founding_links = "founding_links" { hash: Vec<u8>, email: Option<String>, expires_at: i64 });
+global_entity!(setup_links = "founding_links" { hash: Vec<u8>, email: Option<String>, expires_at: i64 });
 global_entity!(operator_tokens = "operator_tokens" { id: Uuid, hash: Vec<u8>, created_at: i64 });
 global_entity!(revisions = "revisions" { tenant_id: Uuid, revision: i64 });
 global_entity!(revision_marks = "revision_marks" { slot: i64, revision: i64, mark: i64 });

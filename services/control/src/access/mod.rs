@@ -1,0 +1,213 @@
+//! Explaining access, with the function that the gateway itself asks.
+
+pub mod rules;
+
+use mcpward_domain::access::{Action, Basis, Principal, Refusal, TokenLimits, ceiling, decide};
+use mcpward_domain::*;
+use mcpward_platform::{Catalog, ServerView};
+use mcpward_store::{Page, PageRequest, UserFilter};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use self::rules::RuleInfo;
+use crate::{Ctx, Error, Filter, Input, List, Paging, Result, servers};
+
+/// Users looked at for one page of "who can call this".
+const SCANNED_PER_PAGE: u64 = 1000;
+
+#[derive(Debug, Deserialize, ToSchema)]
+#[schema(example = json!({
+    "mcp_server_id": "01944f0c-6a52-7c1e-8d3b-5f2a9e41b7c6", "user_id": "01944f0c-7b11-7a40-9c55-0d6e2f83a1b9", "tool": "search"
+}))]
+pub struct AccessQuestion {
+    pub mcp_server_id: ServerId,
+    pub user_id: Option<UserId>,
+    /// Alone, a service account. With `user_id`, the client that the person uses.
+    pub client_id: Option<ClientId>,
+    /// Absent: may they connect at all?
+    pub tool: Option<String>,
+    /// The scopes of the token in question. Absent: any token that they could get.
+    pub scopes: Option<Scopes>,
+}
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct Decision {
+    pub allowed: bool,
+    /// `rule`, `role` or `allowed_resource`, or the refusal as the call log names it.
+    #[schema(example = "rule")]
+    pub reason: &'static str,
+    #[schema(example = "an access rule allows it")]
+    pub explanation: String,
+    /// The deciding rule, if one decided.
+    pub rule: Option<RuleInfo>,
+    pub required_scope: Level,
+}
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct ToolFilter {
+    /// Absent: who may connect at all.
+    pub tool: Option<String>,
+}
+
+/// Someone who has access, and why.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Holder {
+    pub user_id: Option<UserId>,
+    pub client_id: Option<ClientId>,
+    /// An email address or a client's name.
+    #[schema(example = "admin@example.com")]
+    pub label: String,
+    pub decision: Decision,
+}
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct ReachFilter {
+    /// Part of a server's slug or name.
+    pub search: Option<String>,
+}
+
+/// A server that a person may use.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Reachable {
+    pub mcp_server_id: ServerId,
+    pub name: Name,
+    #[schema(example = "https://mcp.example.com/s/acme/github/mcp")]
+    pub resource: String,
+    /// The highest scope that they may hold.
+    pub scope: Level,
+    /// The catalog's tools that they may call.
+    pub tools: Vec<String>,
+    pub decision: Decision,
+}
+
+fn explain(
+    principal: Principal<'_>,
+    token: Option<&TokenLimits>,
+    server: &ServerView,
+    action: Action<'_>,
+) -> Decision {
+    let verdict = decide(principal, token, server.guarded(), action);
+    let (reason, explanation, rule) = match verdict {
+        Ok(Basis::Rule(id)) => ("rule", "an access rule allows it".to_owned(), Some(id)),
+        Ok(Basis::Role) => ("role", "owners and admins may use every server".to_owned(), None),
+        Ok(Basis::AllowedResource) => (
+            "allowed_resource",
+            "the server is one of this service account's allowed resources".to_owned(),
+            None,
+        ),
+        Err(refusal @ Refusal::DeniedByRule(id)) => (refusal.code(), refusal.to_string(), Some(id)),
+        Err(refusal) => (refusal.code(), refusal.to_string(), None),
+    };
+    let rule = server.rules.iter().find(|candidate| Some(candidate.id) == rule).map(rules::info);
+    Decision { allowed: verdict.is_ok(), reason, explanation, rule, required_scope: action.level() }
+}
+
+fn action<'a>(catalog: &'a Catalog, tool: Option<&'a str>) -> Action<'a> {
+    tool.map_or(Action::Connect, |name| catalog.call(name))
+}
+
+pub async fn check(ctx: &Ctx, input: Input<AccessQuestion>) -> Result<Decision> {
+    ctx.require_within_binding(Mgmt::Read)?;
+    let question: AccessQuestion = input.parse()?;
+    let server = ctx.require_on(Mgmt::Read, question.mcp_server_id)?;
+    let person = match question.user_id {
+        Some(id) => Some(ctx.store().person(id).await?.ok_or(Error::NotFound("user"))?),
+        None => None,
+    };
+    let client = match question.client_id {
+        Some(id) => Some(crate::context::find::<Client>(ctx.store(), id, "client").await?),
+        None => None,
+    };
+    let principal = match (&person, &client) {
+        (Some(person), client) => Principal::Person(person, client.as_ref()),
+        (None, Some(client)) if client.is_service_account() => Principal::ServiceAccount(client),
+        (None, _) => {
+            return Err(Error::invalid("user_id", "is required, unless `client_id` names a service account"));
+        }
+    };
+    let token = question.scopes.map(|scopes| TokenLimits { scopes, audiences: None });
+    Ok(explain(
+        principal,
+        token.as_ref(),
+        server,
+        action(server.catalog(&ctx.tenant).await?, question.tool.as_deref()),
+    ))
+}
+
+/// A page may be short, or empty, and still have a next one.
+pub async fn holders(
+    ctx: &Ctx,
+    server: ServerId,
+    Filter(filter): Filter<ToolFilter>,
+    paging: Paging,
+) -> Result<List<Holder>> {
+    let server = ctx.require_on(Mgmt::Read, server)?;
+    let action = action(server.catalog(&ctx.tenant).await?, filter.tool.as_deref());
+    let PageRequest { after, limit } = paging.request::<UserId>()?;
+    let people =
+        ctx.store().people(UserFilter::default(), PageRequest { after, limit: SCANNED_PER_PAGE }).await?;
+    let clients = ctx.store().admin_made_clients().await?;
+
+    // Both kinds of id are ordered by age, so one cursor serves the two.
+    let in_range = |id: UserId| Some(id) > after && people.next.is_none_or(|last| id <= last);
+    let accounts =
+        clients.iter().filter(|client| client.is_service_account() && in_range(UserId(client.id.0)));
+    let mut holders: Vec<_> = (people
+        .items
+        .iter()
+        .map(|person| (person.user.id, person.user.email.to_string(), Principal::Person(person, None))))
+    .chain(accounts.map(|client| {
+        (UserId(client.id.0), client.metadata.name.to_string(), Principal::ServiceAccount(client))
+    }))
+    .map(|(key, label, principal)| {
+        let (subject, decision) = (principal.subject(), explain(principal, None, server, action));
+        (key, Holder { user_id: subject.user(), client_id: subject.client(), label, decision })
+    })
+    .filter(|(_, holder)| holder.decision.allowed)
+    .collect();
+    holders.sort_by_key(|(key, _)| *key);
+    let page = Page::of(holders, limit, |(key, _)| *key);
+    Ok(List::of(Page { next: page.next.or(people.next), items: page.items }, |(_, holder)| holder))
+}
+
+pub async fn reachable(
+    ctx: &Ctx,
+    user: UserId,
+    Filter(filter): Filter<ReachFilter>,
+    paging: Paging,
+) -> Result<List<Reachable>> {
+    if !ctx.signed_in_user().is_ok_and(|own| own.id == user) {
+        ctx.require(Mgmt::Read)?;
+    }
+    let person = ctx.store().person(user).await?.ok_or(Error::NotFound("user"))?;
+    let principal = Principal::Person(&person, None);
+    let open = ctx
+        .tenant
+        .servers()
+        .iter()
+        .filter(|server| servers::is_found_by(server.spec(), filter.search.as_deref()))
+        .filter_map(|server| Some((server, ceiling(principal, server.guarded()).ok()?)));
+    let Page { items, next } = paging.over(open, |(server, _)| server.id())?;
+
+    let mut reachable = Vec::new();
+    for (server, scope) in items {
+        let catalog = server.catalog(&ctx.tenant).await?;
+        let callable = |tool: &&Tool| {
+            tool.present && decide(principal, None, server.guarded(), catalog.call(tool.name())).is_ok()
+        };
+        let mut tools: Vec<_> = catalog.tools().filter(callable).map(|tool| tool.name().to_owned()).collect();
+        tools.sort();
+        let decision = explain(principal, None, server, Action::Hold(scope));
+        reachable.push(Reachable {
+            mcp_server_id: server.id(),
+            name: server.spec().name.clone(),
+            resource: server.resource.clone(),
+            scope,
+            tools,
+            decision,
+        });
+    }
+    Ok(Page { items: reachable, next }.into())
+}

@@ -1,0 +1,181 @@
+//! From a provider's word to one of our users.
+
+use mcpward_domain::access::Person;
+use mcpward_domain::*;
+use mcpward_platform::TenantView;
+use mcpward_store::{Audited, TenantStore, Tx};
+use serde_json::json;
+
+use super::{Profile, Verified};
+use crate::people::{sign_in, users};
+use crate::{Error, Result};
+
+/// Why a person whom the provider vouches for is not let in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Turned {
+    #[error("the provider sent no email address")]
+    NoEmail,
+    #[error("the provider does not say that the email address is verified")]
+    Unverified,
+    #[error("the email address is not in a domain that this organization allows")]
+    Domain,
+    #[error("an owner must sign in with their password first, and link the provider on their account page")]
+    Owner,
+    #[error(
+        "the user with this email address is linked to another account at the provider; an admin can remove that user or change their address"
+    )]
+    LinkedToAnother,
+    #[error("the account is disabled")]
+    Disabled,
+}
+
+pub enum Admission {
+    Known(User),
+    /// An existing user, found by a verified email address.
+    Link(User),
+    Create(Email),
+}
+
+/// What signing in would do. It changes nothing.
+pub async fn preview(
+    store: &TenantStore,
+    provider: &Provider,
+    profile: &Profile,
+) -> Result<Result<Admission, Turned>> {
+    if let Some(identity) = store.get::<Identity>(Identity::hash_of(provider, &profile.subject)).await? {
+        return Ok(store
+            .get::<User>(identity.user_id)
+            .await?
+            .filter(|user| !user.disabled)
+            .map(Admission::Known)
+            .ok_or(Turned::Disabled));
+    }
+    let Some(email) = &profile.email else { return Ok(Err(Turned::NoEmail)) };
+    let in_domain = provider.spec.allows_domain_of(email);
+    Ok(match (store.user_by_email(email).await?, profile.verified) {
+        (_, Verified::No) | (Some(_), Verified::Asserted) => Err(Turned::Unverified),
+        (None, _) if in_domain => Ok(Admission::Create(email.clone())),
+        (Some(user), _) if in_domain || provider.spec.allowed_domains.is_empty() => match user.role {
+            // An admin can add a provider that says anything, so its word never makes an owner.
+            Role::Owner => Err(Turned::Owner),
+            _ if user.disabled => Err(Turned::Disabled),
+            // OpenID Connect Core §5.7: an address can pass to someone else.
+            _ if is_linked(store, provider, &user).await? => Err(Turned::LinkedToAnother),
+            _ => Ok(Admission::Link(user)),
+        },
+        _ => Err(Turned::Domain),
+    })
+}
+
+async fn is_linked(store: &TenantStore, provider: &Provider, user: &User) -> Result<bool> {
+    Ok(store.identities_of(user.id).await?.iter().any(|identity| identity.provider_id == provider.id))
+}
+
+/// Finds, links or creates the user, and brings their groups and role up to date.
+pub async fn admit(
+    tenant: &TenantView,
+    source: Source,
+    provider: &Provider,
+    profile: &Profile,
+) -> Result<Result<Person, Turned>> {
+    let actor = Actor {
+        label: Some(provider.spec.name.to_string()),
+        id: Some(provider.id.to_string()),
+        ..Actor::nameless(ActorKind::System)
+    };
+    let mut tx = tenant.store.begin(Author::new(actor, source)).await?;
+    let user = match preview(&tx, provider, profile).await? {
+        Err(turned) => return Ok(Err(turned)),
+        Ok(Admission::Known(user)) => user,
+        Ok(Admission::Link(user)) => {
+            add_identity(&mut tx, provider, profile, &user).await?;
+            tx.delete_invitations_of(user.id).await?;
+            // An admin may have added the provider, and so have chosen what it says.
+            tx.delete_connections(None, Some(user.id)).await?;
+            let user = User { known_to_admin: true, ..user };
+            tx.update(&user).await?;
+            user
+        }
+        Ok(Admission::Create(email)) => {
+            let user = User {
+                name: profile.name.clone(),
+                known_to_admin: true,
+                ..User::new(email, Role::Member, None, tx.now())
+            };
+            let _ = users::add(&mut tx, &user).await?;
+            add_identity(&mut tx, provider, profile, &user).await?;
+            user
+        }
+    };
+    if let Some(values) = profile.groups.as_ref().filter(|_| user.role != Role::Owner) {
+        follow_groups(&mut tx, provider, &user, values).await?;
+    }
+    let person = tx.person(user.id).await?.ok_or(Error::NotFound("user"))?;
+    tx.commit_recorded(Audited::BOOKKEEPING).await?;
+    Ok(Ok(person))
+}
+
+/// Links a provider to someone who is signed in. It may know them by another address, but a
+/// personal account there must not become a way in that the company cannot close.
+pub async fn link(
+    tenant: &TenantView,
+    source: Source,
+    provider: &Provider,
+    profile: &Profile,
+    user: &User,
+) -> Result<()> {
+    let is_in_domain = profile.verified != Verified::No
+        && profile.email.as_ref().is_some_and(|email| provider.spec.allows_domain_of(email));
+    if !is_in_domain && !provider.spec.allowed_domains.is_empty() {
+        return Err(Error::conflict(
+            "that account at the provider has no verified email address in a domain that this organization allows",
+        ));
+    }
+    let mut tx = tenant.store.begin(sign_in::author(user, source)).await?;
+    match tx.get::<Identity>(Identity::hash_of(provider, &profile.subject)).await? {
+        Some(identity) if identity.user_id == user.id => return Ok(()),
+        Some(_) => {
+            return Err(Error::conflict("that account at the provider is linked to another user here"));
+        }
+        None if is_linked(&tx, provider, user).await? => {
+            return Err(Error::conflict("you are already linked to another account at this provider"));
+        }
+        None => add_identity(&mut tx, provider, profile, user).await?,
+    }
+    Ok(tx.commit_recorded(Audited::BOOKKEEPING).await?)
+}
+
+async fn add_identity(tx: &mut Tx, provider: &Provider, profile: &Profile, user: &User) -> Result<()> {
+    let hash = Identity::hash_of(provider, &profile.subject);
+    tx.insert(&Identity { hash, provider_id: provider.id, user_id: user.id, created_at: tx.now() }).await?;
+    let after =
+        json!({"provider_id": provider.id, "issuer": provider.spec.issuer(), "subject": profile.subject});
+    tx.note(Change::new("user.identity_linked", user.id).after(&after));
+    Ok(())
+}
+
+/// A provider takes away only the memberships that it gave.
+async fn follow_groups(tx: &mut Tx, provider: &Provider, user: &User, values: &[String]) -> Result<()> {
+    let (spec, before) = (&provider.spec, tx.person(user.id).await?.ok_or(Error::NotFound("user"))?);
+    let groups = tx.all::<Group>().await?;
+    let given: Vec<_> =
+        groups.iter().filter(|group| spec.gives(group, values)).map(|group| group.id).collect();
+    for held in tx.memberships_of(user.id).await? {
+        if held.provider_id == Some(provider.id) && !given.contains(&held.group_id) {
+            tx.remove_member(held.group_id, user.id).await?;
+        }
+    }
+    for &group_id in given.iter().filter(|group| !before.groups.contains(group)) {
+        tx.insert(&Membership { user_id: user.id, group_id, provider_id: Some(provider.id) }).await?;
+    }
+    if let Some(role) = spec.role_for(values).filter(|role| *role != user.role) {
+        tx.update(&User { role, ..user.clone() }).await?;
+    }
+    let after = tx.person(user.id).await?.ok_or(Error::NotFound("user"))?;
+    if (after.user.role, &after.groups) != (before.user.role, &before.groups) {
+        tx.note(
+            Change::new("user.updated", user.id).before(&users::info(&before)).after(&users::info(&after)),
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,120 @@
+//! What each proxied server offers, and how that changes.
+
+mod events;
+mod http_sse;
+mod merge;
+mod read;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use events::diff;
+use mcpward_domain::*;
+use mcpward_platform::cache::limits::Limit;
+use mcpward_platform::{Fault, Platform, ServerView, TenantView};
+use mcpward_store::{Audited, Tx};
+use merge::Seen;
+pub(crate) use read::{Down, Reading, read};
+
+const READ_AGAIN_AFTER: Duration = seconds(15 * 60);
+const RETRY_AFTER: Duration = seconds(60);
+/// An upstream whose tools differ in every answer must not keep us reading and writing.
+const CHECKS: Limit = Limit::per_quarter_hour("reads for a list that differs", 5);
+const CHECKS_OF_ONE_LIST: Limit = Limit::per_quarter_hour("reads for one list that differs", 1);
+const OBSERVATIONS: Limit = Limit::per_minute("tool changes", 30);
+
+/// Stores the outcome of a read. A failure keeps the catalog as it was.
+pub(crate) async fn store(
+    platform: &Platform,
+    tx: &mut Tx,
+    server: Server,
+    reading: Result<Reading, Down>,
+) -> Result<Probe, Fault> {
+    let (server_id, now) = (server.id, tx.now());
+    let probe = match reading {
+        Ok(Reading { tools, resources, prompts }) => {
+            let findings = merge::merge(tx, server.clone(), tools, Seen::ByUs).await?;
+            events::note(platform, tx, &server, &findings).await?;
+            tx.upsert(&Listing { server_id, resources, prompts }).await?;
+            Probe { server_id, error: None, checked_at: now, due_at: now + READ_AGAIN_AFTER }
+        }
+        Err(down) => {
+            Probe { server_id, error: Some(down.to_string()), checked_at: now, due_at: now + RETRY_AFTER }
+        }
+    };
+    tx.upsert(&probe).await?;
+    Ok(probe)
+}
+
+/// Reads a server's catalog afresh, on nobody's behalf.
+pub(crate) async fn sync(platform: &Arc<Platform>, tenant: TenantId, server: ServerId) -> Result<(), Fault> {
+    let Some(tenant) = platform.tenant(tenant).await?.filter(|tenant| !tenant.tenant.suspended) else {
+        return Ok(());
+    };
+    let Some(view) = tenant.server(server).filter(|view| view.spec().enabled) else { return Ok(()) };
+    let Some(reading) = read(platform, &tenant, &view.server).await? else { return Ok(()) };
+    let mut tx = tenant.store.begin(Author::SYSTEM).await?;
+    if let Some(server) =
+        tx.get::<Server>(server).await?.filter(|now| now.spec.upstream_url == view.spec().upstream_url)
+    {
+        store(platform, &mut tx, server, reading).await?;
+    }
+    Ok(tx.commit_recorded(Audited::BOOKKEEPING).await?)
+}
+
+/// Takes note of definitions that passed through the gateway and differ from the catalog's.
+pub async fn observe(
+    platform: &Arc<Platform>,
+    tenant: &TenantView,
+    server: &ServerView,
+    mut differing: Vec<Definition>,
+    is_last: bool,
+) -> Result<(), Fault> {
+    let (tenant_id, id) = (tenant.id(), server.id());
+    if deserves_a_read(platform, tenant, server, &differing).await? {
+        // In a task of its own, since no other list like it will ask again soon.
+        let platform = platform.clone();
+        tokio::spawn(async move { sync(&platform, tenant_id, id).await })
+            .await
+            .map_err(Fault::internal)??;
+    }
+
+    let Some(tenant) = platform.tenant(tenant_id).await? else { return Ok(()) };
+    let Some(view) = tenant.server(id) else { return Ok(()) };
+    let catalog = view.catalog(&tenant).await?;
+    differing.retain(|definition| merge::adds_to(catalog.tool(definition.name()), definition));
+    let ends_baseline =
+        is_last && !view.server.has_baseline && view.spec().tool_changes == ToolChanges::Notify;
+    if differing.is_empty() && !ends_baseline
+        || platform.limiter.hit(OBSERVATIONS.of(tenant_id, id.0.as_u128())).await.is_err()
+    {
+        return Ok(());
+    }
+    let mut tx = tenant.store.begin(Author::SYSTEM).await?;
+    if let Some(now) =
+        tx.get::<Server>(id).await?.filter(|now| now.spec.upstream_url == server.spec().upstream_url)
+    {
+        let findings = merge::merge(&mut tx, now.clone(), differing, Seen::InPassing { is_last }).await?;
+        events::note(platform, &mut tx, &now, &findings).await?;
+    }
+    Ok(tx.commit_recorded(Audited::BOOKKEEPING).await?)
+}
+
+async fn deserves_a_read(
+    platform: &Platform,
+    tenant: &TenantView,
+    server: &ServerView,
+    differing: &[Definition],
+) -> Result<bool, Fault> {
+    let (catalog, mut difference) = (server.catalog(tenant).await?, String::new());
+    for definition in differing {
+        let known = catalog.tool(definition.name());
+        if known.is_none_or(|tool| !tool.seen_in_passing) {
+            difference += &format!("{:?} {}", known.map(|tool| tool.changed_at), definition.to_text());
+        }
+    }
+    let (limiter, place) = (&platform.limiter, server.id().0.as_u128());
+    Ok(!difference.is_empty()
+        && limiter.hit(CHECKS_OF_ONE_LIST.of_text(tenant.id(), &difference).at(place)).await.is_ok()
+        && limiter.hit(CHECKS.of(tenant.id(), place)).await.is_ok())
+}

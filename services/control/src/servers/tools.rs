@@ -1,0 +1,165 @@
+//! Reading a server's catalog, and an admin's say over each tool.
+
+use std::collections::BTreeMap;
+
+use mcpward_domain::redaction::Secrets;
+use mcpward_domain::*;
+use mcpward_platform::ServerView;
+use mcpward_store::Tx;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::servers::catalog;
+use crate::{Ctx, Error, List, Paging, Patch, Result};
+
+/// A tool's name in a path.
+pub struct ToolName(pub String);
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[schema(example = json!({"scope": "mcp:delete"}))]
+pub struct ToolSettings {
+    /// The scope that a call needs. Null: whatever the tool's own definition asks for.
+    pub scope: Option<Level>,
+    /// A tool that is off is hidden and refused for everyone.
+    #[serde(default = "yes")]
+    pub enabled: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ToolStatus {
+    Approved,
+    New,
+    Changed,
+}
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+#[schema(as = Tool)]
+pub struct ToolInfo {
+    #[schema(example = "search")]
+    pub name: String,
+    pub description: Option<String>,
+    /// The scope that a call needs now.
+    pub scope: Level,
+    pub scope_set_by_admin: bool,
+    pub enabled: bool,
+    pub status: ToolStatus,
+    /// Hidden and refused until it is approved.
+    pub held: bool,
+    /// From the approved definition to this one.
+    pub diff: Option<String>,
+    pub definition: Definition,
+    pub changed_at: Timestamp,
+}
+
+fn info(ctx: &Ctx, server: &ServerView, tool: &Tool) -> ToolInfo {
+    let none = Secrets::default();
+    let secrets = server.upstream(&ctx.tenant).map_or(&none, |upstream| &upstream.secrets);
+    let (status, approved) = match &tool.review {
+        Review::Approved => (ToolStatus::Approved, None),
+        Review::New => (ToolStatus::New, None),
+        Review::Changed { approved } => (ToolStatus::Changed, Some(approved)),
+        Review::Varied { .. } => (ToolStatus::Changed, Some(&tool.definition)),
+    };
+    let diff = (status != ToolStatus::Approved).then(|| catalog::diff(approved, tool.latest(), secrets));
+    let definition = tool.latest().without(secrets);
+    ToolInfo {
+        name: tool.name().to_owned(),
+        description: definition.description().map(str::to_owned),
+        scope: tool.level(),
+        scope_set_by_admin: tool.level_override.is_some(),
+        enabled: tool.enabled,
+        held: !tool.is_approved() && server.spec().tool_changes == ToolChanges::Hold,
+        status,
+        diff,
+        definition,
+        changed_at: tool.changed_at,
+    }
+}
+
+pub async fn list(ctx: &Ctx, server: ServerId, paging: Paging) -> Result<List<ToolInfo>> {
+    let view = ctx.require_on(Mgmt::Read, server)?;
+    let mut tools: Vec<_> = view.catalog(&ctx.tenant).await?.tools().filter(|tool| tool.present).collect();
+    tools.sort_by(|a, b| a.name().cmp(b.name()));
+    Ok(List::of(paging.over(tools.into_iter(), |tool| tool.name().to_owned())?, |tool| info(ctx, view, tool)))
+}
+
+/// How many new or changed tools each server has.
+pub async fn awaiting_approval(ctx: &Ctx) -> Result<BTreeMap<ServerId, usize>> {
+    ctx.require(Mgmt::Read)?;
+    let mut counts = BTreeMap::new();
+    for tool in ctx.store().tools_awaiting_approval().await? {
+        *counts.entry(tool.server_id).or_default() += 1;
+    }
+    Ok(counts)
+}
+
+pub async fn get(ctx: &Ctx, server: ServerId, ToolName(name): ToolName) -> Result<ToolInfo> {
+    let view = ctx.require_on(Mgmt::Read, server)?;
+    Ok(info(ctx, view, view.catalog(&ctx.tenant).await?.tool(&name).ok_or(Error::NotFound("tool"))?))
+}
+
+pub async fn update(
+    ctx: &Ctx,
+    server: ServerId,
+    name: ToolName,
+    patch: Patch<ToolSettings>,
+) -> Result<ToolInfo> {
+    let (mut tx, view, mut tool) = lock(ctx, server, &name).await?;
+    let summary = |tool: &Tool| serde_json::json!({"tool": tool.name(), "scope": tool.level(), "scope_set_by_admin": tool.level_override.is_some(), "enabled": tool.enabled});
+    let before = summary(&tool);
+    let settings = patch.apply(&ToolSettings { scope: tool.level_override, enabled: tool.enabled })?;
+    (tool.level_override, tool.enabled) = (settings.scope, settings.enabled);
+    tx.update(&tool).await?;
+    tx.commit(Change::new("tool.updated", server).before(&before).after(&summary(&tool))).await?;
+    Ok(info(ctx, view, &tool))
+}
+
+/// With `If-Match`, approves only the definition that was looked at.
+pub async fn approve(ctx: &Ctx, server: ServerId, name: ToolName) -> Result<ToolInfo> {
+    let (mut tx, view, mut tool) = lock(ctx, server, &name).await?;
+    let before = info(ctx, view, &tool);
+    tool.approve();
+    tx.update(&tool).await?;
+    let change = Change::new("tool.approved", server)
+        .before(&serde_json::json!({"tool": before.name, "scope": before.scope, "status": before.status}))
+        .after(&serde_json::json!({"tool": before.name, "scope": tool.level(), "status": ToolStatus::Approved, "diff": before.diff}));
+    tx.commit(change).await?;
+    Ok(info(ctx, view, &tool))
+}
+
+async fn lock<'a>(
+    ctx: &'a Ctx,
+    server: ServerId,
+    ToolName(name): &ToolName,
+) -> Result<(Tx, &'a ServerView, Tool)> {
+    let view = ctx.require_on(Mgmt::Admin, server)?;
+    let tx = ctx.begin().await?;
+    let tool = tx
+        .tools_of(server)
+        .await?
+        .into_iter()
+        .find(|tool| tool.name() == name)
+        .ok_or(Error::NotFound("tool"))?;
+    ctx.check_version(&info(ctx, view, &tool))?;
+    Ok((tx, view, tool))
+}
+
+pub async fn resources(ctx: &Ctx, server: ServerId, paging: Paging) -> Result<List<Listed>> {
+    listed(ctx, server, paging, |listing| listing.resources).await
+}
+
+pub async fn prompts(ctx: &Ctx, server: ServerId, paging: Paging) -> Result<List<Listed>> {
+    listed(ctx, server, paging, |listing| listing.prompts).await
+}
+
+async fn listed(
+    ctx: &Ctx,
+    server: ServerId,
+    paging: Paging,
+    pick: fn(Listing) -> Vec<Listed>,
+) -> Result<List<Listed>> {
+    ctx.require_on(Mgmt::Read, server)?;
+    let items = ctx.store().get(server).await?.map(pick).unwrap_or_default();
+    Ok(List::of(paging.over(items.into_iter().enumerate(), |(at, _)| *at)?, |(_, item)| item))
+}

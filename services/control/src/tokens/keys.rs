@@ -1,0 +1,103 @@
+//! Rotating a tenant's signing keys.
+
+use mcpward_domain::*;
+use mcpward_platform::auth::keys::{JWKS_MAX_AGE_SECONDS, NewKey};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::error::within_quota;
+use crate::{Ctx, Error, Input, List, Paging, Result};
+
+const MOST_PUBLISHED: u32 = 10;
+
+#[derive(Debug, Deserialize, ToSchema)]
+#[schema(example = json!({"algorithm": "ES256"}))]
+pub struct KeyRotation {
+    /// Absent: that of the key which signs now.
+    pub algorithm: Option<Algorithm>,
+    /// Drops every other key at once, and with them every access token. For a key that has leaked.
+    #[serde(default)]
+    pub emergency: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum KeyStatus {
+    /// Published, so that verifiers have it before it signs.
+    Next,
+    Signing,
+    /// Published until its tokens have expired.
+    Retiring,
+}
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+#[schema(as = Key)]
+pub struct KeyInfo {
+    /// Also its `kid`.
+    pub id: KeyId,
+    pub algorithm: Algorithm,
+    pub status: KeyStatus,
+    pub created_at: Timestamp,
+    pub activates_at: Timestamp,
+    pub retires_at: Option<Timestamp>,
+}
+
+fn published(keys: &[SigningKey], now: Timestamp) -> Vec<KeyInfo> {
+    let keys = keys.iter().filter(|key| key.is_published(now));
+    let signing = SigningKey::signing(keys.clone(), now);
+    keys.map(|&SigningKey { id, algorithm, created_at, activates_at, retires_at, .. }| {
+        let waiting = if activates_at > now { KeyStatus::Next } else { KeyStatus::Retiring };
+        KeyInfo {
+            id,
+            algorithm,
+            status: if Some(id) == signing { KeyStatus::Signing } else { waiting },
+            created_at,
+            activates_at,
+            retires_at,
+        }
+    })
+    .collect()
+}
+
+pub async fn list(ctx: &Ctx, paging: Paging) -> Result<List<KeyInfo>> {
+    ctx.require(Mgmt::Admin)?;
+    Ok(paging.over(published(&ctx.store().all().await?, ctx.now()).into_iter(), |key| key.id)?.into())
+}
+
+pub async fn rotate(ctx: &Ctx, input: Input<KeyRotation>) -> Result<KeyInfo> {
+    ctx.require(Mgmt::Admin)?;
+    let rotation: KeyRotation = input.parse()?;
+    let current = ctx.tenant.keys.algorithms(ctx.now()).first().copied();
+    let material = NewKey::generate(rotation.algorithm.or(current).unwrap_or(Algorithm::ES256)).await?;
+
+    let mut tx = ctx.begin().await?;
+    let (now, old) = (tx.now(), tx.all::<SigningKey>().await?);
+    let before = published(&old, now);
+    // Two cache lifetimes, so that every verifier has fetched the key before it sees it used.
+    let key = material.seal(
+        tx.key(),
+        now,
+        if rotation.emergency { now } else { now + seconds(2 * JWKS_MAX_AGE_SECONDS) },
+    );
+    for old in old {
+        let never_signed = before.iter().any(|shown| shown.id == old.id && shown.status == KeyStatus::Next);
+        if rotation.emergency || never_signed {
+            tx.delete::<SigningKey>(old.id).await?;
+        } else if before.iter().any(|shown| shown.id == old.id && shown.status == KeyStatus::Signing) {
+            within_quota(before.len() as u64, MOST_PUBLISHED, "published keys")?;
+            // The longest that any setting allows, since the setting may change before then.
+            let retires_at = Some(key.activates_at + seconds(Settings::LONGEST_ACCESS_TOKEN_SECONDS));
+            tx.update(&SigningKey { retires_at, ..old }).await?;
+        }
+    }
+    tx.insert(&key).await?;
+    let after = published(&tx.all().await?, now);
+    let action = if rotation.emergency { "key.replaced" } else { "key.rotated" };
+    tx.commit(
+        Change::new(action, key.id)
+            .before(&serde_json::json!({"keys": before}))
+            .after(&serde_json::json!({"keys": after})),
+    )
+    .await?;
+    after.into_iter().find(|shown| shown.id == key.id).ok_or(Error::NotFound("key"))
+}

@@ -1,0 +1,290 @@
+//! The one way out. A [`Guard`] resolves names itself and connects only to addresses that it has
+//! checked, follows no redirect, uses no proxy, and bounds time and size.
+
+pub mod mail;
+pub mod upstream;
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::Duration;
+
+use http::{HeaderMap, Method, StatusCode};
+use mcpward_domain::Slug;
+use mcpward_domain::network::{OutOfReach, Reach};
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::{ClientConfig, RootCertStore};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use url::{Host, Url};
+
+use crate::Config;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
+/// Below the five seconds after which common servers close an idle connection.
+pub const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+
+type Tls = LazyLock<
+    Result<Arc<ClientConfig>, rustls::Error>,
+    Box<dyn FnOnce() -> Result<Arc<ClientConfig>, rustls::Error> + Send>,
+>;
+
+/// None of these quotes a URL, whose query may hold a secret.
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum Error {
+    #[error("its address is not allowed: {0}")]
+    OutOfReach(#[from] OutOfReach),
+    #[error("its host name does not resolve")]
+    Unresolved,
+    #[error("it did not answer in time")]
+    Timeout,
+    #[error("it answered with status {0}")]
+    Status(StatusCode),
+    #[error("its answer is larger than {0} bytes")]
+    TooLarge(usize),
+    #[error("its answer is not JSON")]
+    NotJson,
+    #[error("the connection failed: {0}")]
+    Connection(String),
+}
+
+impl Error {
+    /// The innermost cause is the one that says what went wrong.
+    pub fn from_cause(error: &(dyn std::error::Error + 'static)) -> Self {
+        match (error.downcast_ref::<Self>(), error.downcast_ref::<reqwest::Error>(), error.source()) {
+            (Some(ours), ..) => ours.clone(),
+            (_, Some(error), _) if error.is_timeout() => Self::Timeout,
+            (_, _, Some(source)) => Self::from_cause(source),
+            (_, Some(_), None) => Self::Connection("the request could not be made".into()),
+            (_, None, None) => Self::Connection(error.to_string()),
+        }
+    }
+}
+
+/// The system's roots and `extra`, for libraries that take a PEM bundle in place of their defaults.
+pub fn roots_as_pem(extra: Vec<CertificateDer<'static>>) -> String {
+    let pem = |root: CertificateDer<'_>| {
+        let encoded = base64::Engine::encode(&base64::prelude::BASE64_STANDARD, root);
+        format!("-----BEGIN CERTIFICATE-----\n{encoded}\n-----END CERTIFICATE-----\n")
+    };
+    // Those libraries refuse a whole bundle for one root that they cannot parse.
+    let is_usable = |root: &CertificateDer<'_>| RootCertStore::empty().add(root.clone()).is_ok();
+    rustls_native_certs::load_native_certs()
+        .certs
+        .into_iter()
+        .chain(extra)
+        .filter(is_usable)
+        .map(pem)
+        .collect()
+}
+
+/// The guards of an installation. Each has its own connections, so a tenant never reuses one that
+/// only another may open.
+pub struct Outbound {
+    /// For URLs that anonymous callers gave.
+    pub anonymous: Arc<Guard>,
+    any_tenant: Arc<Guard>,
+    named: HashMap<Slug, Arc<Guard>>,
+}
+
+impl Outbound {
+    pub(crate) fn new(config: &Config) -> Self {
+        let extra = config.extra_roots.clone();
+        let tls: Arc<Tls> = Arc::new(LazyLock::new(Box::new(move || {
+            let mut roots = RootCertStore::empty();
+            roots.add_parsable_certificates(
+                rustls_native_certs::load_native_certs().certs.into_iter().chain(extra),
+            );
+            let builder =
+                ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+            Ok(Arc::new(
+                builder
+                    .with_safe_default_protocol_versions()?
+                    .with_root_certificates(roots)
+                    .with_no_client_auth(),
+            ))
+        })));
+        let guard = |networks| {
+            let reach = Reach { loopback: config.base_url.is_loopback(), networks };
+            Arc::new(Guard { resolver: Resolver(Arc::new(reach)), tls: tls.clone(), client: OnceLock::new() })
+        };
+        let granted = |tenant: Option<&Slug>| {
+            let grants = config
+                .upstream_networks
+                .iter()
+                .filter(|grant| grant.tenant.is_none() || grant.tenant.as_ref() == tenant);
+            guard(grants.map(|grant| grant.network).collect())
+        };
+        let named = config.upstream_networks.iter().filter_map(|grant| grant.tenant.as_ref());
+        Self {
+            anonymous: guard(Vec::new()),
+            any_tenant: granted(None),
+            named: named.map(|tenant| (tenant.clone(), granted(Some(tenant)))).collect(),
+        }
+    }
+
+    pub fn for_tenant(&self, tenant: &Slug) -> Arc<Guard> {
+        self.named.get(tenant).unwrap_or(&self.any_tenant).clone()
+    }
+}
+
+#[derive(Clone)]
+struct Resolver(Arc<Reach>);
+
+impl Resolver {
+    async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, Error> {
+        let found: Vec<_> = tokio::net::lookup_host((name, 0))
+            .await
+            .map_err(|_| Error::Unresolved)?
+            .map(|found| found.ip())
+            .collect();
+        let allowed: Vec<_> =
+            found.iter().copied().filter(|address| self.0.check(*address).is_ok()).collect();
+        if allowed.is_empty() {
+            self.0.check(*found.first().ok_or(Error::Unresolved)?)?;
+        }
+        Ok(allowed)
+    }
+}
+
+impl reqwest::dns::Resolve for Resolver {
+    fn resolve(&self, name: reqwest::dns::Name) -> reqwest::dns::Resolving {
+        let resolver = self.clone();
+        Box::pin(async move {
+            let addresses = resolver.addresses(name.as_str()).await?;
+            Ok(Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0)))
+                as reqwest::dns::Addrs)
+        })
+    }
+}
+
+pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Connection for T {}
+
+pub struct Guard {
+    resolver: Resolver,
+    tls: Arc<Tls>,
+    client: OnceLock<Result<reqwest::Client, Error>>,
+}
+
+pub struct Fetched {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
+fn literal(url: &Url) -> Option<IpAddr> {
+    match url.host()? {
+        Host::Ipv4(address) => Some(address.into()),
+        Host::Ipv6(address) => Some(address.into()),
+        Host::Domain(_) => None,
+    }
+}
+
+impl Guard {
+    /// Checks a URL whose host is an address. A name is checked when it is resolved.
+    pub fn check(&self, url: &str) -> Result<Url, Error> {
+        let url = mcpward_domain::parse_http_url(url)
+            .ok_or_else(|| Error::Connection("it is not an http(s) URL".into()))?;
+        literal(&url).map_or(Ok(()), |address| self.resolver.0.check(address))?;
+        Ok(url)
+    }
+
+    /// The addresses of a host that may be reached. It makes no connection.
+    pub async fn addresses_of(&self, host: &str) -> Vec<IpAddr> {
+        self.resolver.addresses(host).await.unwrap_or_default()
+    }
+
+    fn tls(&self) -> Result<Arc<ClientConfig>, Error> {
+        (**self.tls).clone().map_err(|error| Error::from_cause(&error))
+    }
+
+    /// A client that may be used with `url` and with no other.
+    pub fn client_for(&self, url: &str) -> Result<reqwest::Client, Error> {
+        self.check(url)?;
+        let build = || {
+            reqwest::Client::builder()
+                .tls_backend_preconfigured((*self.tls()?).clone())
+                .dns_resolver(self.resolver.clone())
+                .redirect(reqwest::redirect::Policy::none())
+                .no_proxy()
+                .connect_timeout(CONNECT_TIMEOUT)
+                .timeout(FETCH_TIMEOUT)
+                .pool_idle_timeout(IDLE_TIMEOUT)
+                .pool_max_idle_per_host(4)
+                .user_agent(concat!("mcpward/", env!("CARGO_PKG_VERSION")))
+                .build()
+                .map_err(|error| Error::from_cause(&error))
+        };
+        self.client.get_or_init(build).clone()
+    }
+
+    pub fn request(&self, method: Method, url: &str) -> Result<reqwest::RequestBuilder, Error> {
+        Ok(self.client_for(url)?.request(method, url))
+    }
+
+    /// Sends a request that [`Self::request`] began, and reads at most `limit` bytes of the answer.
+    pub async fn fetch(request: reqwest::RequestBuilder, limit: usize) -> Result<Fetched, Error> {
+        let mut response = request.send().await.map_err(|error| Error::from_cause(&error))?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(|error| Error::from_cause(&error))? {
+            if body.len() + chunk.len() > limit {
+                return Err(Error::TooLarge(limit));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(Fetched { status: response.status(), headers: std::mem::take(response.headers_mut()), body })
+    }
+
+    /// Only a 200 counts.
+    pub async fn get_json(&self, url: &str, limit: usize) -> Result<(serde_json::Value, HeaderMap), Error> {
+        let fetched =
+            Self::fetch(self.request(Method::GET, url)?.header("accept", "application/json"), limit).await?;
+        if fetched.status != StatusCode::OK {
+            return Err(Error::Status(fetched.status));
+        }
+        Ok((fetched.json()?, fetched.headers))
+    }
+
+    /// A bare connection to the URL's origin, for the gateway's own pool.
+    pub async fn connect(&self, url: &Url) -> Result<Box<dyn Connection>, Error> {
+        let io = |error: std::io::Error| Error::Connection(error.to_string());
+        let connecting = async {
+            let name = url.host_str().unwrap_or_default();
+            let addresses = match literal(url) {
+                Some(address) => self.resolver.0.check(address).map(|()| vec![address])?,
+                None => self.resolver.addresses(name).await?,
+            };
+            // Each address gets a share of the time, so that a dead first one does not use it all.
+            let share = CONNECT_TIMEOUT / addresses.len().clamp(1, 4) as u32;
+            let mut connected = Err(Error::Unresolved);
+            for address in addresses {
+                let attempt = TcpStream::connect((address, url.port_or_known_default().unwrap_or(0)));
+                connected = tokio::time::timeout(share, attempt)
+                    .await
+                    .map_or(Err(Error::Timeout), |result| result.map_err(io));
+                if connected.is_ok() {
+                    break;
+                }
+            }
+            let stream = connected?;
+            stream.set_nodelay(true).map_err(io)?;
+            if url.scheme() != "https" {
+                return Ok(Box::new(stream) as Box<dyn Connection>);
+            }
+            let name = literal(url)
+                .map_or_else(|| ServerName::try_from(name.to_owned()), |address| Ok(address.into()));
+            let connector = tokio_rustls::TlsConnector::from(self.tls()?);
+            Ok(Box::new(connector.connect(name.map_err(|_| Error::Unresolved)?, stream).await.map_err(io)?))
+        };
+        tokio::time::timeout(CONNECT_TIMEOUT, connecting).await.unwrap_or(Err(Error::Timeout))
+    }
+}
+
+impl Fetched {
+    pub fn json(&self) -> Result<serde_json::Value, Error> {
+        serde_json::from_str(&crate::web::body::text(&self.body).map_err(|_| Error::NotJson)?)
+            .map_err(|_| Error::NotJson)
+    }
+}

@@ -55,10 +55,15 @@ impl MigrationTrait for Migration {
             manager.create_index(index.name(name).table(table).to_owned()).await?;
         }
 
-        TenantTable::new("tasks", &["hash"], [blob("hash"), text("tool"), big_integer("expires_at")])
-            .global_index("expires_at")
-            .create(manager)
-            .await?;
+        TenantTable::new(
+            "tasks",
+            &["hash"],
+            [blob("hash"), blob_null("shared_id"), text_null("tool"), big_integer("expires_at")],
+        )
+        .index(&["shared_id"])
+        .global_index("expires_at")
+        .create(manager)
+        .await?;
 
         // These outlive their server.
         let former_names = [blob("name"), text("host"), uuid("server_id"), text("access")];

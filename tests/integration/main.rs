@@ -7,5 +7,6 @@ mod api;
 mod console;
 mod gateway;
 mod harness;
+mod inner_guards;
 mod issuer;
 mod journey;

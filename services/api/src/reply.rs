@@ -4,6 +4,7 @@ use actix_web::HttpResponse;
 use actix_web::http::header;
 use mcpward_control::logs::audit::Export;
 use mcpward_control::{List, version};
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 use serde::Serialize;
 use serde_json::json;
 use utoipa::ToSchema;
@@ -81,13 +82,13 @@ impl Reply<()> for Nothing {
 impl Reply<Vec<String>> for Nothing {
     fn describe(description: &mut Description) {
         description.answer(204, "Done.", None, false);
-        description.operation["responses"]["204"]["headers"]["Mcpward-Notice"] = json!({"description": "A side effect of this change, if it has one.", "schema": {"type": "string"}});
+        description.operation["responses"]["204"]["headers"]["Mcpward-Notice"] = json!({"description": "A side effect of this change, if it has one. What is not ASCII is percent-encoded.", "schema": {"type": "string"}});
     }
 
     fn send(notices: Vec<String>) -> HttpResponse {
         let mut response = HttpResponse::NoContent();
         for notice in notices {
-            response.append_header(("mcpward-notice", notice.replace(|c: char| !c.is_ascii(), "?")));
+            response.append_header(("mcpward-notice", utf8_percent_encode(&notice, CONTROLS).to_string()));
         }
         response.finish()
     }

@@ -11,7 +11,7 @@ use mcpward_platform::web::browser::{Browser, SignedIn};
 use mcpward_platform::web::pages::{ErrorPage, see_other};
 use mcpward_platform::web::{Params, source};
 
-use crate::ui::{Button, Form, Screen};
+use crate::ui::{Button, Form, Screen, Tone};
 
 pub type Page = Result<HttpResponse, ErrorPage>;
 
@@ -125,7 +125,17 @@ impl Console {
         question: Question<'_>,
         act: impl AsyncFnOnce() -> mcpward_control::Result<()>,
     ) -> Page {
-        self.ask(question, true, act).await
+        self.warn(question, "", act).await
+    }
+
+    /// The same, with a warning of something that the person will not expect, if there is one.
+    pub async fn warn(
+        &self,
+        question: Question<'_>,
+        warning: &str,
+        act: impl AsyncFnOnce() -> mcpward_control::Result<()>,
+    ) -> Page {
+        self.put(question, Some(warning), act).await
     }
 
     /// The same, for what may also be harmless.
@@ -135,12 +145,27 @@ impl Console {
         is_dangerous: bool,
         act: impl AsyncFnOnce() -> mcpward_control::Result<()>,
     ) -> Page {
+        self.put(question, is_dangerous.then_some(""), act).await
+    }
+
+    async fn put(
+        &self,
+        question: Question<'_>,
+        danger: Option<&str>,
+        act: impl AsyncFnOnce() -> mcpward_control::Result<()>,
+    ) -> Page {
         let form = Form::new(question.button).cancel(Button::new("Cancel", self.link(question.back)));
-        let mut form = if is_dangerous { form.dangerous() } else { form };
+        let mut form = if danger.is_some() { form.dangerous() } else { form };
         if form.submit(self, async |_| act().await).await?.is_some() {
             return self.done(question.then, question.done);
         }
-        Screen::new(question.title).narrow().text(question.consequence).form(form).show(self)
+        let screen = Screen::new(question.title).narrow();
+        match danger.filter(|warning| !warning.is_empty()) {
+            Some(warning) => screen.notice(warning, Tone::Warn),
+            None => screen.text(question.consequence),
+        }
+        .form(form)
+        .show(self)
     }
 }
 

@@ -282,6 +282,11 @@ mod tests {
     }
 
     #[test]
+    fn foreign_text_cannot_break_a_line_or_reorder_it() {
+        assert_eq!(one_line("a\r\nb\u{202e}c\u{1b}defg", 8), "a  b c d");
+    }
+
+    #[test]
     fn a_star_stands_for_any_run() {
         let matches = |pattern: &str, text| pattern.parse::<Pattern>().unwrap().matches(text);
         assert!(

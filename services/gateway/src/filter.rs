@@ -55,7 +55,16 @@ async fn filter_list(pass: &mut Pass, result: &mut Map<String, Value>) -> Result
         .cloned()
         .collect();
     if !changed.is_empty() || !server.server.has_baseline {
-        platform.while_reachable(catalog::observe(&platform, &tenant, &server, changed, is_last)).await??;
+        platform
+            .while_reachable(catalog::observe(
+                &platform,
+                &tenant,
+                &server,
+                pass.caller.subject(),
+                changed,
+                is_last,
+            ))
+            .await??;
         pass.catch_up().await?;
     }
 

@@ -20,6 +20,7 @@ pub enum Handle<'a> {
 }
 
 /// What an upstream calls a piece of work, and the tool that it belongs to, if any.
+#[derive(Clone)]
 pub struct Work {
     pub id: String,
     pub tool: Option<String>,

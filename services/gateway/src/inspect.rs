@@ -22,6 +22,9 @@ use crate::{filter, identity, session, work};
 /// The largest message that is held in memory to be read.
 pub const LARGEST: usize = 16 * 1024 * 1024;
 
+/// An error is cut off here, since all of it is searched.
+const LARGEST_ERROR: usize = 256 * 1024;
+
 pub const UNREADABLE: Denial = Denial::UpstreamAnswer("it is not a JSON-RPC message that can be filtered");
 
 /// How closely the messages of one answer are looked at.
@@ -32,6 +35,8 @@ pub enum Scrutiny {
     /// One is held up to this size, and read if it has a telling word. A larger one flows on as it
     /// is, which gives nothing away: a name of work that was not sealed opens nothing.
     UpTo(usize),
+    /// The body of an answer that is not 2xx.
+    Error,
 }
 
 impl Scrutiny {
@@ -39,6 +44,7 @@ impl Scrutiny {
     pub fn may_hold(self, size: usize, room: &mut Room) -> Result<bool, Denial> {
         match self {
             Self::UpTo(most) => Ok(size <= most && room.fit(size)),
+            Self::Error => Ok(size <= LARGEST_ERROR && room.fit(size)),
             Self::Strict if size > LARGEST => {
                 Err(Denial::UpstreamAnswer("a message is larger than can be filtered"))
             }
@@ -60,7 +66,9 @@ fn is_telling(exchange: &Exchange, bytes: &[u8]) -> bool {
         LazyLock::new(|| ["\"taskId", "\"requestState\"", "rror\""].map(Finder::new));
     let [task, state, error] = &*WORDS;
     task.find(bytes).or_else(|| state.find(bytes)).is_some()
-        || exchange.sends_secrets && error.find(bytes).is_some()
+        || exchange.sends_secrets
+            && (error.find(bytes).is_some()
+                || stored_secrets(exchange).is_ok_and(|secrets| secrets.occur_in(bytes)))
 }
 
 /// The whole body of a 2xx answer.
@@ -76,19 +84,14 @@ pub async fn body(exchange: &mut Exchange, body: Bytes, scrutiny: Scrutiny) -> R
         Ok(Verdict::Changed(text)) => Ok(text.into()),
         Ok(Verdict::Same) => Ok(body),
         Ok(Verdict::Dropped) => Err(UNREADABLE),
-        Err(Denial::UpstreamAnswer(_)) if scrutiny != Scrutiny::Strict => Ok(body),
+        Err(Denial::UpstreamAnswer(_)) if scrutiny != Scrutiny::Strict => error_body(exchange, body),
         Err(denial) => Err(denial),
     }
 }
 
 /// The body of any other answer, in whatever format.
 pub fn error_body(exchange: &Exchange, body: Bytes) -> Result<Bytes, Denial> {
-    let (secrets, text) = (secrets(exchange)?, String::from_utf8_lossy(&body));
-    let hidden = match serde_json::from_str(&text) {
-        Ok(mut document) => secrets.hide_in(&mut document).then(|| document.to_string()),
-        Err(_) => Some(secrets.hide(&text).into_owned()).filter(|hidden| *hidden != text),
-    };
-    Ok(hidden.map_or(body, Bytes::from))
+    Ok(without_secrets(exchange, &String::from_utf8_lossy(&body))?.map_or(body, Bytes::from))
 }
 
 /// What to send for one piece of an event stream.
@@ -154,34 +157,42 @@ async fn message(exchange: &mut Exchange, text: &str) -> Result<Verdict, Denial>
     if matches!(exchange.answers, Answers::Unknown) && !message.is_tool_list {
         return Err(Denial::UnknownAnswer);
     }
-    if message.result.or(message.error).is_none() {
-        if !work::seal_params(&exchange.pass, &message, &mut edits).await {
-            return Ok(Verdict::Dropped);
+    if message.result.or(message.error).is_some() {
+        let tool = answering_tool(exchange, message.id).await;
+        if message.is_tool_list {
+            return filter::tool_list(&mut exchange.pass, text).await.map(Verdict::Changed);
         }
-        return Ok(edits.apply().map_or(Verdict::Same, Verdict::Changed));
+        match tool {
+            Ok(tool) => {
+                work::seal_result(
+                    &exchange.pass,
+                    message.result,
+                    tool.as_deref(),
+                    exchange.in_session,
+                    &mut edits,
+                )
+                .await?
+            }
+            Err(denial) => return Ok(Verdict::Changed(denial.after_sending(message.id).to_string())),
+        }
+    } else if !work::seal_params(&exchange.pass, &message, &mut edits).await {
+        return Ok(Verdict::Dropped);
     }
 
-    let tool = answering_tool(exchange, message.id).await;
-    if message.is_tool_list {
-        return filter::tool_list(&mut exchange.pass, text).await.map(Verdict::Changed);
+    let mut changed = edits.apply();
+    if exchange.sends_secrets && !is_success(message.result) {
+        changed = without_secrets(exchange, changed.as_deref().unwrap_or(text))?.or(changed);
     }
-    let tool = match tool {
-        Ok(tool) => tool,
-        Err(denial) => return Ok(Verdict::Changed(denial.after_sending(message.id).to_string())),
-    };
-    work::seal_result(&exchange.pass, message.result, tool.as_deref(), &mut edits).await?;
+    Ok(changed.map_or(Verdict::Same, Verdict::Changed))
+}
 
-    // A result is the tool's to word, unless it reports an error.
-    let [is_error, content] = pick(message.result, ["isError", "content"]);
-    let failure = content.filter(|_| is_error.is_some_and(|flag| flag.get() == "true"));
-    for value in [message.error, failure].into_iter().flatten().filter(|_| exchange.sends_secrets) {
-        if let Ok(mut words) = serde_json::from_str::<Value>(value.get())
-            && secrets(exchange)?.hide_in(&mut words)
-        {
-            edits.set(value, words.to_string());
-        }
-    }
-    Ok(edits.apply().map_or(Verdict::Same, Verdict::Changed))
+/// A successful result is the tool's to word. A task's has the call's own outcome inside it.
+fn is_success(result: Option<&RawValue>) -> bool {
+    let [is_error, inner, error, status, task, tasks] =
+        pick(result, ["isError", "result", "error", "statusMessage", "task", "tasks"]);
+    let has_failed =
+        [is_error, pick(inner, ["isError"])[0]].into_iter().flatten().any(|flag| flag.get() == "true");
+    result.is_some() && !has_failed && error.or(status).or(task).or(tasks).is_none()
 }
 
 /// The tool that an answer is from. Fails if the caller may not have that answer now.
@@ -208,17 +219,22 @@ pub fn request_key(id: Option<&RawValue>) -> Hash {
     Hash::of(id.as_f64().map_or_else(|| id.to_string(), |number| number.to_string()))
 }
 
-/// What this request took upstream that its caller must not learn.
-fn secrets(exchange: &Exchange) -> Result<Secrets, Denial> {
+fn stored_secrets(exchange: &Exchange) -> Result<&Secrets, Denial> {
     let target = &exchange.pass.target;
-    let mut secrets = target.server.upstream(&target.tenant)?.secrets.clone();
-    for value in exchange
-        .credential
-        .iter()
-        .map(|credential| &credential.header.1)
-        .chain([&identity::signed(&exchange.pass)?])
-    {
-        secrets.add(value.to_str().unwrap_or_default());
+    Ok(&target.server.upstream(&target.tenant)?.secrets)
+}
+
+/// `None` if the text holds nothing that this request took upstream and its caller must not learn.
+fn without_secrets(exchange: &Exchange, text: &str) -> Result<Option<String>, Denial> {
+    let (stored, mut own) = (stored_secrets(exchange)?, Secrets::default());
+    let credential = exchange.credential.iter().map(|credential| &credential.header.1);
+    for value in credential.chain([&identity::signed(&exchange.pass)?]) {
+        own.add(value.to_str().unwrap_or_default());
     }
-    Ok(secrets)
+    Ok(match serde_json::from_str(text) {
+        Ok(mut document) => {
+            (stored.hide_in(&mut document) | own.hide_in(&mut document)).then(|| document.to_string())
+        }
+        Err(_) => Some(own.hide(&stored.hide(text)).into_owned()).filter(|hidden| hidden != text),
+    })
 }

@@ -13,6 +13,7 @@ use mcpward_platform::{Fault, telemetry};
 use serde_json::value::RawValue;
 
 use crate::denial::Denial;
+use crate::handle::Work;
 use crate::inspect::{self, LARGEST, Scrutiny};
 use crate::message::Message;
 use crate::methods::Intent;
@@ -79,12 +80,20 @@ pub struct Outgoing {
     pub session: Session,
     pub body: Bytes,
     pub task_id: Option<String>,
+    tasks: Vec<Work>,
     _large: Option<Slot<3>>,
 }
 
 impl Outgoing {
     fn bare(method: ::http::Method) -> Self {
-        Self { method, session: Session::default(), body: Bytes::new(), task_id: None, _large: None }
+        Self {
+            method,
+            session: Session::default(),
+            body: Bytes::new(),
+            task_id: None,
+            tasks: Vec::new(),
+            _large: None,
+        }
     }
 }
 
@@ -144,6 +153,9 @@ impl Exchange {
         // The body may have been slow to come.
         self.pass.catch_up().await?;
         self.pass.decide().await?;
+        if !outgoing.tasks.is_empty() {
+            Box::pin(work::check_not_reissued(&self.pass, &outgoing.tasks)).await?;
+        }
         outgoing.session = self.join_session().await?;
         if self.pass.target.platform.usage.is_full_for(self.pass.target.tenant.id()) {
             return Err(Fault::internal("the call log cannot keep up").into());
@@ -216,8 +228,15 @@ impl Exchange {
         let opened = work::open(&self.pass, &message)?;
         self.may_name_work = message.may_begin_work(headers) || opened.body.is_some();
         self.pass.intent.continues = opened.tools;
+        let tasks = opened.tasks;
         let body = opened.body.map_or(body, Bytes::from);
-        Ok(Outgoing { body, task_id: opened.task_id, _large: large, ..Outgoing::bare(::http::Method::POST) })
+        Ok(Outgoing {
+            body,
+            task_id: opened.task_id,
+            tasks,
+            _large: large,
+            ..Outgoing::bare(::http::Method::POST)
+        })
     }
 
     async fn forward(&mut self, worker: &Worker, outgoing: Outgoing) -> Result<response::Prepared, Denial> {

@@ -12,7 +12,7 @@ use http::response::Parts;
 
 use crate::denial::Denial;
 use crate::handle::Handle;
-use crate::inspect::{self, LARGEST, Scrutiny};
+use crate::inspect::{self, Scrutiny};
 use crate::pool::Answer;
 use crate::relay::{Exchange, Kind};
 use crate::slots::SMALL_MESSAGE;
@@ -35,9 +35,8 @@ pub async fn prepare(
 ) -> Result<Prepared, Denial> {
     let (parts, mut answer) = answer.into_parts();
     let (mut head, is_events) = head(exchange, &parts)?;
-    let scrutiny =
-        if parts.status.is_success() { exchange.scrutiny().await? } else { Scrutiny::UpTo(LARGEST) };
-    if is_events {
+    let scrutiny = if parts.status.is_success() { exchange.scrutiny().await? } else { Scrutiny::Error };
+    if is_events && parts.status.is_success() {
         return Ok(Prepared { head, body: Body::Streamed(Box::new((answer, Mode::events(scrutiny)))) });
     }
 
@@ -46,18 +45,18 @@ pub async fn prepare(
         if exchange.in_session && parts.status == http::StatusCode::BAD_REQUEST && names_dead_session(&body) {
             *head.status_mut() = StatusCode::NOT_FOUND;
         }
-        if !is_whole {
-            return Err(Denial::UpstreamAnswer("its error is too large to be read"));
-        }
-        body = inspect::error_body(exchange, body)?;
-    } else if is_whole {
+        return Ok(Prepared { head, body: Body::Small(inspect::error_body(exchange, body)?) });
+    }
+    if is_whole {
         // An acknowledgement, such as HTTP+SSE's `Accepted`, need not be JSON.
         let is_acknowledgement = body.is_empty()
             || !body.contains(&b'{')
                 && (parts.status == http::StatusCode::ACCEPTED || exchange.kind == Kind::Other);
-        if !is_acknowledgement {
-            body = inspect::body(exchange, body, scrutiny).await?;
-        }
+        body = match is_acknowledgement {
+            true if exchange.sends_secrets => inspect::error_body(exchange, body)?,
+            true => body,
+            false => inspect::body(exchange, body, scrutiny).await?,
+        };
     }
     let is_small = is_whole && body.len() <= SMALL_MESSAGE;
     let body = if is_small {
@@ -76,7 +75,7 @@ async fn gather(
     patience: Duration,
 ) -> Result<(Bytes, bool), Denial> {
     let is_worth_holding = match (scrutiny, answer.length()) {
-        (Scrutiny::Strict, _) => true,
+        (Scrutiny::Strict | Scrutiny::Error, _) => true,
         (Scrutiny::UpTo(most), Some(length)) => length <= most.max(SMALL_MESSAGE) as u64,
         (Scrutiny::UpTo(most), None) => most > 0,
     };

@@ -3,10 +3,11 @@
 
 use mcpward_domain::secret::Hash;
 use mcpward_domain::{Task, days};
+use mcpward_platform::Fault;
 use serde_json::value::RawValue;
 
 use crate::denial::Denial;
-use crate::handle::Handle;
+use crate::handle::{Handle, Work};
 use crate::json::{Edits, items, pick, text};
 use crate::message::{Envelope, Message, RELATED_TASK};
 use crate::pass::Pass;
@@ -24,6 +25,7 @@ pub struct Opened {
     pub task_id: Option<String>,
     /// The tools that the work belongs to, first that of the task which the method is about.
     pub tools: Vec<String>,
+    pub tasks: Vec<Work>,
 }
 
 pub fn open<'a>(pass: &Pass, message: &Message<'a>) -> Result<Opened, Denial> {
@@ -32,7 +34,8 @@ pub fn open<'a>(pass: &Pass, message: &Message<'a>) -> Result<Opened, Denial> {
     let mut open_task = |value: &'a RawValue| {
         let work = Handle::Task.open_work(pass, &text(Some(value))?)?;
         edits.set_text(value, &work.id);
-        opened.tools.extend(work.tool);
+        opened.tools.extend(work.tool.clone());
+        opened.tasks.push(work.clone());
         Some(work.id)
     };
     let given = |value: Option<&'a RawValue>| value.filter(|value| value.get() != "null");
@@ -72,16 +75,26 @@ pub fn open<'a>(pass: &Pass, message: &Message<'a>) -> Result<Opened, Denial> {
     Ok(Opened { body: edits.apply(), ..opened })
 }
 
+/// An upstream that numbers its tasks starts again when it restarts, and an old handle must not open a new task.
+pub async fn check_not_reissued(pass: &Pass, tasks: &[Work]) -> Result<(), Denial> {
+    let keys: Vec<_> = tasks.iter().map(|task| key(pass, &task.id)).collect();
+    let known = pass.target.tenant.store.get_many::<Task>(keys.clone()).await.map_err(Fault::from)?;
+    let is_reissued =
+        |(task, key): (&Work, Hash)| known.iter().any(|known| known.hash == key && known.tool != task.tool);
+    if tasks.iter().zip(keys).any(is_reissued) { Err(Denial::UnknownTask) } else { Ok(()) }
+}
+
 /// Seals what a result names. `tool` is the one that it answers for, if that is known.
 pub async fn seal_result<'a>(
     pass: &Pass,
     result: Option<&'a RawValue>,
     tool: Option<&str>,
+    in_session: bool,
     edits: &mut Edits<'a>,
 ) -> Result<(), Denial> {
-    let [task, task_id, status, kind, tasks, cursor, state, meta] = pick(
+    let [task, task_id, status, kind, tasks, cursor, state, meta, content] = pick(
         result,
-        ["task", "taskId", "status", "resultType", "tasks", "nextCursor", "requestState", "_meta"],
+        ["task", "taskId", "status", "resultType", "tasks", "nextCursor", "requestState", "_meta", "content"],
     );
     if let Some((value, state)) = state.zip(text(state)) {
         edits.set_text(value, &Handle::RequestState(tool.unwrap_or_default()).seal(pass, &*state));
@@ -92,13 +105,15 @@ pub async fn seal_result<'a>(
     match (id.zip(text(id)), tool) {
         (Some((value, id)), Some(tool)) => {
             if is_new {
-                remember(pass, &id, tool).await;
+                remember(pass, &id, tool, in_session).await;
             }
             edits.set_text(value, &Handle::Task.seal_work(pass, &id, Some(tool)));
         }
         _ => _ = seal_if_own(pass, id, edits).await,
     }
     let has_id = |task: &&RawValue| pick(Some(task), ["taskId"])[0].is_some();
+    // A tool's own result may have members of any name.
+    let tasks = tasks.filter(|_| content.is_none());
     if let Some((value, listed)) =
         tasks.zip(items(tasks).filter(|all| all.is_empty() || all.iter().any(has_id)))
     {
@@ -131,9 +146,18 @@ fn key(pass: &Pass, id: &str) -> Hash {
 }
 
 /// The call has run by now, so its result goes on even if this fails.
-async fn remember(pass: &Pass, id: &str, tool: &str) {
+async fn remember(pass: &Pass, id: &str, tool: &str, in_session: bool) {
     let (platform, store) = (&pass.target.platform, &pass.target.tenant.store);
-    let task = Task { hash: key(pass, id), tool: tool.to_owned(), expires_at: platform.now() + LISTED_FOR };
+    // A session, or a person's own account, may have a series of its own.
+    let server = &pass.target.server;
+    let is_shared = !in_session && !server.spec().upstream_auth.is_per_user();
+    let shared_id = is_shared.then(|| Hash::of(format!("{} {id}", server.id())));
+    let task = Task {
+        hash: key(pass, id),
+        shared_id,
+        tool: Some(tool.to_owned()),
+        expires_at: platform.now() + LISTED_FOR,
+    };
     if let Err(fault) = platform.while_reachable(async { Ok(store.save_task(&task).await?) }).await.flatten()
     {
         fault.report();
@@ -148,9 +172,8 @@ async fn own_handles(pass: &Pass, ids: &[Option<&RawValue>]) -> Result<Vec<Optio
     let own = target.platform.while_reachable(async { Ok(finding.await?) }).await.flatten()?;
     let catalog = target.server.catalog(&target.tenant).await?;
     let handle = |(key, id): &(Hash, std::borrow::Cow<'_, str>)| {
-        let task =
-            own.iter().find(|task| task.hash == *key && pass.may_ever(catalog.call(&task.tool)).is_ok())?;
-        Some(Handle::Task.seal_work(pass, id, Some(&task.tool)))
+        let tool = own.iter().find(|task| task.hash == *key)?.tool.as_deref()?;
+        pass.may_ever(catalog.call(tool)).ok().map(|()| Handle::Task.seal_work(pass, id, Some(tool)))
     };
     Ok(ids.iter().map(|id| id.as_ref().and_then(handle)).collect())
 }

@@ -85,6 +85,12 @@ impl Database {
         }
     }
 
+    /// As a slow statement would.
+    #[cfg(test)]
+    pub async fn hold_a_connection(&self) -> impl Sized + use<> {
+        (self.share().await.unwrap(), self.connections().begin().await.unwrap())
+    }
+
     async fn share(&self) -> Result<Option<Share<TenantId>>, DbErr> {
         let Some(tenant) = self.tenant else { return Ok(None) };
         let waiting = tokio::time::timeout(SILENCE, self.pool.shares.take(tenant));

@@ -14,6 +14,8 @@ mod record;
 mod revisions;
 mod shares;
 mod tenant_store;
+#[cfg(test)]
+mod tests;
 mod transaction;
 
 pub use audit::{ChainFault, ChainHead};

@@ -131,6 +131,33 @@ async fn under_hold_an_editors_move_makes_the_tools_wait_and_an_admins_does_not(
 }
 
 #[tokio::test]
+async fn under_hold_any_change_that_may_choose_another_backend_is_a_move() {
+    let (_app, acme) = acme().await;
+    let notes = acme.server("notes", json!({"tool_changes": "hold"})).await;
+    let editor = api_with(&acme, "mgmt.write", json!({})).await;
+    for path in ["/mcp?backend=other", "/MCP", "/mcp;other"] {
+        let moved = json!({"upstream_url": format!("{}{path}", notes.upstream.origin)});
+        editor.patch(&notes.path, moved).await.says(200, "wait for an admin");
+    }
+}
+
+#[tokio::test]
+async fn a_read_that_an_editor_makes_possible_approves_nothing_that_was_waiting() {
+    let (_app, acme) = acme().await;
+    let upstream = Upstream::start().await;
+    let wants_key = |seen: Seen| async move {
+        (seen.is_catalog_read() && seen.header("x-key").is_empty()).then(|| answer(401, "text/plain", ""))
+    };
+    upstream.script(wants_key);
+    let notes = acme.server_for(upstream, "notes", json!({"tool_changes": "hold"})).await;
+    notes.rpc(&acme.api.token, "tools/list", json!({})).await.is(200);
+
+    let editor = api_with(&acme, "mgmt.write", json!({})).await;
+    editor.patch(&notes.path, json!({"upstream_headers": {"X-Key": "a-key"}})).await.says(200, "\"up\"");
+    notes.call(&acme.api.token, "look").await.says(403, "tool_held");
+}
+
+#[tokio::test]
 async fn an_editor_cannot_choose_the_baseline_of_an_admins_server_that_was_never_read() {
     let (_app, acme) = acme().await;
     let (down, elsewhere) = (Upstream::start().await, Upstream::start().await);

@@ -18,7 +18,7 @@ async fn one_person_cannot_use_up_the_tenants_tokens() {
         set_quotas(&app, &acme, quotas).await;
         let editor =
             api_with(&acme, "mgmt.write", json!({"user_id": acme.person("editor", "editor").await.id})).await;
-        let mut last = String::new();
+        let (mut last, most): (_, u32) = (String::new(), most);
         for _ in 1..most {
             last = issue(&editor, "mgmt.read", json!({})).await.is(201).str("id");
         }
@@ -27,7 +27,7 @@ async fn one_person_cannot_use_up_the_tenants_tokens() {
             .says(409, &format!("{most} active tokens for one person"));
 
         let rotate = async |id: &str| editor.post(&format!("/tokens/{id}/rotate"), json!({})).await;
-        for _ in most..6 {
+        for _ in 0..most.min(6 - most) {
             last = rotate(&last).await.is(201).str("id");
         }
         rotate(&last).await.says(409, "for one person");

@@ -49,7 +49,28 @@ async fn health_shows_readers_the_error_without_them_and_the_audit_log_has_none_
 #[tokio::test]
 async fn a_caller_gets_the_error_without_them() {
     let (_app, acme, notes) = acme_with_secrets().await;
-    let forms: [fn(String) -> Answer; 6] = [
+    let forms: [fn(String) -> Answer; 13] = [
+        |quote| answer(200, "text/html", quote),
+        |quote| answer(500, "text/event-stream", quote),
+        |quote| json_answer(200, json!({"detail": {quote: 1}})),
+        |quote| json_answer(200, result_of(json!({"isError": true, "structuredContent": {"cause": quote}}))),
+        |quote| json_answer(200, result_of(json!({"status": "failed", "statusMessage": quote}))),
+        |quote| {
+            json_answer(
+                200,
+                result_of(json!({"status": "completed", "result": {"isError": true, "content": [quote]}})),
+            )
+        },
+        |quote| {
+            answer(
+                200,
+                "text/event-stream",
+                format!(
+                    "data: {}\n\n",
+                    json!({"method": "notifications/message", "params": {"data": quote}})
+                ),
+            )
+        },
         |quote| answer(404, "text/html", quote),
         |quote| answer(500, "text/html", " ".repeat(200_000) + &quote),
         |quote| answer(400, "application/json", json!({"detail": quote}).to_string().replace('K', "\\u004b")),
@@ -73,7 +94,10 @@ async fn a_caller_gets_the_error_without_them() {
             .upstream
             .script(move |seen| async move { Some(form(quote(&seen) + seen.header("mcpward-identity"))) });
         let text = notes.call(&acme.api.token, "look").await.text;
-        assert!(text.contains("Cannot POST [hidden]?[hidden] with Bearer [hidden][hidden]"), "{text}");
+        assert!(
+            text.contains("Cannot POST [hidden]?key=[hidden]&v=1 with Bearer [hidden][hidden]"),
+            "{text}"
+        );
         assert_no_secret(&text);
     }
 }

@@ -171,3 +171,25 @@ async fn a_requests_state_works_for_its_caller_and_tool_alone_and_nothing_else_i
     send(notes.post(&acme.api.token).body(retry("change", state))).await.says(200, "called change");
     assert_eq!(last_request(&notes).body, retry("change", "step-1"));
 }
+
+#[tokio::test]
+async fn an_id_that_the_upstream_gives_out_again_is_the_new_tasks_alone() {
+    let (_app, acme, notes) = acme_with_notes(json!({})).await;
+    acme.allow_everyone(&notes).await;
+    let (_, colleague) = member(&acme, "member").await;
+    let old = begin(&notes, &colleague.token, "look", "1").await;
+    let new = begin(&notes, &acme.api.token, "change", "1").await;
+    notes.rpc(&colleague.token, "tasks/result", json!({"taskId": old})).await.denied(400, "unknown_task");
+    assert_eq!(listed(&notes, &colleague.token, &["1"]).await, json!([]));
+    notes.rpc(&acme.api.token, "tasks/result", json!({"taskId": new})).await.is(200);
+}
+
+#[tokio::test]
+async fn a_tools_own_list_of_tasks_is_left_alone() {
+    let (_app, acme, notes) = acme_with_notes(json!({})).await;
+    let result = json!({"content": [], "tasks": [{"taskId": "OPS-1"}]});
+    assert_eq!(
+        ask(&notes, &acme.api.token, "tools/call", json!({"name": "look"}), result.clone()).await["result"],
+        result
+    );
+}

@@ -108,7 +108,6 @@ pub async fn delete(console: &Console) -> Page {
     let page = format!("/servers/{}/access", rule.mcp_server_id);
     let widening = rules::preview_delete(&console.ctx, rule.mcp_server_id, rule.id).await?.join(" ");
     let consequence = match rule.spec.effect {
-        Effect::Allow if !widening.is_empty() => &widening,
         Effect::Allow => "Whoever has access only by this rule loses it at once, and their open streams end.",
         Effect::Deny => "Whoever this rule holds back gets what the other rules allow them, at once.",
     };
@@ -122,9 +121,8 @@ pub async fn delete(console: &Console) -> Page {
         button: "Delete rule",
         back: &page,
         then: &page,
-        done: &format!("The rule is deleted. {widening}"),
+        done: "The rule is deleted.",
     };
-    console
-        .confirm(question, async || rules::delete(&console.ctx, rule.mcp_server_id, rule.id).await.map(drop))
-        .await
+    let deleting = async || rules::delete(&console.ctx, rule.mcp_server_id, rule.id).await.map(drop);
+    console.warn(question, &widening, deleting).await
 }

@@ -115,7 +115,11 @@ pub async fn revoke_weak_sign_ins(console: &Console) -> Page {
         button: "Revoke apps",
         back: "/settings/sign-in",
         then: "/settings/sign-in",
-        done: "The apps are revoked.",
+        done: if console.ctx.is_owner() {
+            "The apps are revoked."
+        } else {
+            "The apps are revoked, except any of an owner's. An owner must revoke those."
+        },
     };
     console.confirm(question, async || grants::revoke_weak(&console.ctx).await.map(drop)).await
 }

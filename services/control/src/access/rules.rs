@@ -142,7 +142,7 @@ async fn widening(store: &TenantStore, server: ServerId, leaving: RuleId) -> Res
     };
     let notice = |client: Client| {
         format!(
-            "This widens access: with no allow rule on this server, the service account {} may call every tool that its scopes reach. To end its access, take the server out of its allowed_resources.",
+            "This widens access: with no allow rule on this server, the service account {} may call every tool that its scopes reach. To end its access, take the server out of its allowed resources.",
             client.metadata.name
         )
     };

@@ -9,8 +9,8 @@ pub mod tools;
 use std::collections::{BTreeMap, HashMap};
 
 use checks::{check, check_change, check_new, choose_catalog_user};
+use mcpward_domain::redaction::names_a_secret;
 use mcpward_domain::secret::Secret;
-use mcpward_domain::urls::Place;
 use mcpward_domain::*;
 use mcpward_platform::outbound;
 use mcpward_platform::outbound::upstream::{self, Headers};
@@ -269,8 +269,7 @@ pub async fn update(ctx: &Ctx, id: ServerId, mut patch: Patch<ServerInput>) -> R
 /// An admin approved the tools of the upstream that they knew. Another may offer the same
 /// definitions and do anything, so under `hold` an editor's move makes them wait again.
 async fn settle_move(ctx: &Ctx, tx: &mut Tx, before: &Server, server: &mut Server) -> Result<Option<String>> {
-    let place = |server: &Server| server.spec.upstream_url.as_deref().and_then(Place::of);
-    if place(before) == place(server) {
+    if backend(before) == backend(server) {
         return Ok(None);
     }
     server.placed_by_editor = names::is_editor(ctx);
@@ -282,6 +281,18 @@ async fn settle_move(ctx: &Ctx, tx: &mut Tx, before: &Server, server: &mut Serve
     let tools = tx.withdraw_approvals(server.id).await?;
     tx.note(Change::new("tool.approvals_withdrawn", server.id).after(&serde_json::json!({"tools": tools})));
     Ok(Some("Its tools wait for an admin's approval, because upstream_url changed.".into()))
+}
+
+/// All of a URL that may choose a server: whatever is not a key, or a final slash.
+fn backend(server: &Server) -> Option<(String, Vec<String>)> {
+    let url = parse_http_url(server.spec.upstream_url.as_deref()?)?;
+    let settings = url.query().into_iter().flat_map(|query| query.split('&'));
+    let settings =
+        settings.filter(|pair| !pair.split_once('=').is_some_and(|(name, _)| names_a_secret(name)));
+    Some((
+        url[..url::Position::AfterPath].trim_end_matches('/').to_owned(),
+        settings.map(String::from).collect(),
+    ))
 }
 
 /// Its rules, tools and bound tokens go with it. Its calls and audit events stay.

@@ -70,7 +70,7 @@ pub struct ProviderSpec {
 
 impl GroupMapping {
     fn is_met_by(&self, values: &[String]) -> bool {
-        values.iter().any(|value| top_level(value) == top_level(&self.value))
+        values.iter().any(|value| *value == *self.value || top_level(value) == &*self.value)
     }
 }
 
@@ -101,9 +101,9 @@ impl ProviderSpec {
 
     /// Whether these claim values make someone a member of `group`.
     pub fn gives(&self, group: &Group, values: &[String]) -> bool {
-        let name = top_level(&group.name).to_lowercase();
+        let is_name = |value: &str| value.to_lowercase() == group.name.to_lowercase();
         match &self.group_mappings[..] {
-            [] => values.iter().any(|value| top_level(value).to_lowercase() == name),
+            [] => values.iter().any(|value| is_name(value) || is_name(top_level(value))),
             mappings => {
                 mappings.iter().any(|mapping| mapping.group_id == Some(group.id) && mapping.is_met_by(values))
             }

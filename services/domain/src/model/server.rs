@@ -230,7 +230,10 @@ impl AccessSummary {
 pub struct Task {
     /// Of the upstream's id, with the server and the caller.
     pub hash: Hash,
-    pub tool: String,
+    /// The same without the caller, where all callers' tasks take their ids from one series.
+    pub shared_id: Option<Hash>,
+    /// Absent once the upstream has given its id to another task.
+    pub tool: Option<String>,
     pub expires_at: Timestamp,
 }
 

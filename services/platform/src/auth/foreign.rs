@@ -121,3 +121,26 @@ impl RemoteKeys {
         Ok(set.verify(token))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_key_is_tried_only_with_its_own_algorithm_and_id() {
+        let key = json!({"kty": "RSA", "n": "AQAB", "e": "AQAB", "alg": "RS256", "kid": "one"});
+        let suits = |key: &Value, algorithm, kid: &str| {
+            suits(
+                &serde_json::from_value(key.clone()).unwrap(),
+                &Header { kid: Some(kid.into()), ..Header::new(algorithm) },
+            )
+        };
+        assert!(suits(&key, Algorithm::RS256, "one"));
+        assert!(!suits(&key, Algorithm::PS256, "one") && !suits(&key, Algorithm::RS256, "two"));
+        let unpinned = json!({"kty": "RSA", "n": "AQAB", "e": "AQAB"});
+        assert!(suits(&unpinned, Algorithm::PS256, "any"));
+        assert!(!suits(&unpinned, Algorithm::HS256, "any") && !suits(&unpinned, Algorithm::ES256, "any"));
+    }
+}

@@ -36,7 +36,9 @@ impl Upstream {
             Url::parse(server.spec.upstream_url.as_deref().unwrap_or_default()).map_err(Fault::internal)?;
         let (headers, mut secrets) = (shared_headers(key, server)?, Secrets::default());
         secrets.add_url(url.as_str());
-        headers.values().filter_map(|value| value.to_str().ok()).for_each(|value| secrets.add(value));
+        for (name, value) in &headers {
+            secrets.add_header(name.as_str(), value.to_str().unwrap_or_default());
+        }
         Ok(Self {
             host: url[Position::BeforeHost..Position::AfterPort].parse().map_err(Fault::internal)?,
             target: url[Position::BeforePath..].parse().map_err(Fault::internal)?,

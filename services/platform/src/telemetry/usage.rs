@@ -134,3 +134,35 @@ impl Platform {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use mcpward_domain::{Clock, Outcome, RequestId, ServerId, Subject, UserId};
+
+    use super::*;
+
+    #[test]
+    fn a_tenant_whose_records_pile_up_leaves_room_for_another() {
+        let (log, now) = (UsageLog::default(), Clock::default().now());
+        let (acme, globex) = (TenantId::new(now), TenantId::new(now));
+        let call = Call {
+            request_id: RequestId::new(now),
+            time: now,
+            server_id: ServerId::new(now),
+            caller: Subject::User(UserId::new(now)),
+            client_id: None,
+            token_id: None,
+            grant_id: None,
+            method: String::new(),
+            tool: None,
+            outcome: Outcome::Ok,
+            reason: None,
+            duration_micros: 0,
+        };
+        while !log.is_full_for(acme) {
+            log.record(acme, call.clone(), false);
+        }
+        assert_eq!(log.queued(), 200_000);
+        assert!(!log.is_full_for(globex));
+    }
+}

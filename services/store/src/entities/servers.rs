@@ -75,7 +75,7 @@ entity! {
 entity! {
     Task in tasks = "tasks", cached Never;
     key { hash: Vec<u8> }
-    fields { tool: String, expires_at: i64 }
+    fields { shared_id: Option<Vec<u8>>, tool: Option<String>, expires_at: i64 }
 }
 
 keyed! {

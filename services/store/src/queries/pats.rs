@@ -16,6 +16,7 @@ pub struct PatFilter {
     pub expires_before: Option<Timestamp>,
     /// Not used, nor made, since this time.
     pub idle_since: Option<Timestamp>,
+    pub only_replaced: bool,
 }
 
 impl PatFilter {
@@ -37,6 +38,7 @@ impl PatFilter {
                     .is_null()
                     .and(Column::ExpiresAt.is_null().or(Column::ExpiresAt.gt(now.sql()))),
             }),
+            self.only_replaced.then(|| Column::ReplacedBy.is_not_null()),
             self.expires_before.map(|time| Column::ExpiresAt.lt(time.sql())),
             self.idle_since.map(|time| {
                 Expr::col(Column::LastUsedAt).if_null(Expr::col(Column::CreatedAt)).lt(time.sql())

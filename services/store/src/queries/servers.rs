@@ -27,13 +27,24 @@ impl TenantStore {
 
     pub async fn save_task(&self, task: &Task) -> Result<()> {
         use tasks::Column;
+        if let Some(id) = task.shared_id {
+            let earlier = self.updating::<Task>(Column::SharedId.eq(id.sql()));
+            self.changed(earlier.col_expr(Column::Tool, Expr::value(None::<String>))).await?;
+        }
         let mut replace = OnConflict::columns([Column::TenantId, Column::Hash]);
-        replace.update_columns([Column::Tool, Column::ExpiresAt]);
+        replace.update_columns([Column::SharedId, Column::Tool, Column::ExpiresAt]);
         tasks::Entity::insert(task.to_row(self.tenant))
             .on_conflict(replace)
             .exec_without_returning(self.writer())
             .await?;
         Ok(())
+    }
+
+    pub async fn hasten_probe(&self, server: ServerId, due_at: Timestamp) -> Result<()> {
+        let later = probes::Column::ServerId.eq(server.0).and(probes::Column::DueAt.gt(due_at.sql()));
+        self.changed(self.updating::<Probe>(later).col_expr(probes::Column::DueAt, Expr::value(due_at.sql())))
+            .await
+            .map(drop)
     }
 
     /// Takes a scheduled catalog read for this process by putting it off for every other.

@@ -80,7 +80,8 @@ pub async fn merge(
         tx.update(&tool).await?;
         findings.push(Finding::Removed(tool));
     }
-    if is_baseline && seen != (Seen::InPassing { is_last: false }) {
+    // Once tools wait for an admin, no later read may approve them in the admin's place.
+    if !server.has_baseline && (!is_baseline || seen != (Seen::InPassing { is_last: false })) {
         server.has_baseline = true;
         tx.update(&server).await?;
     }

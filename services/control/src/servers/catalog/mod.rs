@@ -19,7 +19,8 @@ pub(crate) use read::{Down, Reading, read};
 const READ_AGAIN_AFTER: Duration = seconds(15 * 60);
 const RETRY_AFTER: Duration = seconds(60);
 /// An upstream whose tools differ in every answer must not keep us reading and writing.
-const CHECKS: Limit = Limit::per_quarter_hour("reads for a list that differs", 5);
+const CHECKS: Limit = Limit::per_quarter_hour("reads for lists that differ", 20);
+const CHECKS_PER_CALLER: Limit = Limit::per_quarter_hour("reads for a caller's lists that differ", 5);
 const CHECKS_OF_ONE_LIST: Limit = Limit::per_quarter_hour("reads for one list that differs", 1);
 const OBSERVATIONS: Limit = Limit::per_minute("tool changes", 30);
 
@@ -67,11 +68,12 @@ pub async fn observe(
     platform: &Arc<Platform>,
     tenant: &TenantView,
     server: &ServerView,
+    caller: Subject,
     mut differing: Vec<Definition>,
     is_last: bool,
 ) -> Result<(), Fault> {
     let (tenant_id, id) = (tenant.id(), server.id());
-    if deserves_a_read(platform, tenant, server, &differing).await? {
+    if deserves_a_read(platform, tenant, server, caller, &differing).await? {
         // In a task of its own, since no other list like it will ask again soon.
         let platform = platform.clone();
         tokio::spawn(async move { sync(&platform, tenant_id, id).await })
@@ -104,6 +106,7 @@ async fn deserves_a_read(
     platform: &Platform,
     tenant: &TenantView,
     server: &ServerView,
+    caller: Subject,
     differing: &[Definition],
 ) -> Result<bool, Fault> {
     let (catalog, mut difference) = (server.catalog(tenant).await?, String::new());
@@ -114,7 +117,16 @@ async fn deserves_a_read(
         }
     }
     let (limiter, place) = (&platform.limiter, server.id().0.as_u128());
-    Ok(!difference.is_empty()
-        && limiter.hit(CHECKS_OF_ONE_LIST.of_text(tenant.id(), &difference).at(place)).await.is_ok()
-        && limiter.hit(CHECKS.of(tenant.id(), place)).await.is_ok())
+    let this_list = CHECKS_OF_ONE_LIST.of_text(tenant.id(), &difference).at(place);
+    if difference.is_empty() || limiter.peek(this_list).await.is_err() {
+        return Ok(false);
+    }
+    if limiter.hit(CHECKS_PER_CALLER.of(tenant.id(), caller.as_u128()).at(place)).await.is_err() {
+        return Ok(false);
+    }
+    if limiter.hit(CHECKS.of(tenant.id(), place)).await.is_err() {
+        tenant.store.hasten_probe(server.id(), platform.now() + RETRY_AFTER).await?;
+        return Ok(false);
+    }
+    Ok(limiter.hit(this_list).await.is_ok())
 }

@@ -9,7 +9,7 @@ use mcpward_domain::*;
 use mcpward_platform::outbound::upstream;
 use mcpward_platform::web::Params;
 use mcpward_platform::{Platform, ServerView, TenantView};
-use mcpward_store::Tx;
+
 pub use renewal::{Lacking, credential};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -237,7 +237,7 @@ impl<'a> Connecting<'a> {
         tx.insert(&connection).await?;
         if self.reads_catalog() && server.spec.upstream_auth.catalog_user_id == Some(user.id) {
             tx.update(&Server { reader_agreed: true, ..server }).await?;
-            read_catalog_soon(&mut tx, server_id).await?;
+            tx.hasten_probe(server_id, tx.now()).await?;
         }
         let issuer = issuer.map(|url| discovery::for_audit(self.tenant, &self.server.server, url));
         let after = serde_json::json!({"mcp_server_id": server_id, "user_id": user.id, "issuer": issuer, "reads_catalog": self.reads_catalog()});
@@ -247,13 +247,6 @@ impl<'a> Connecting<'a> {
 
 fn changed() -> Error {
     Error::conflict("the server's settings changed meanwhile; start again")
-}
-
-async fn read_catalog_soon(tx: &mut Tx, server: ServerId) -> Result<()> {
-    if let Some(probe) = tx.get::<Probe>(server).await? {
-        tx.update(&Probe { due_at: tx.now(), ..probe }).await?;
-    }
-    Ok(())
 }
 
 /// Whether credentials that were given for one may go to the other.

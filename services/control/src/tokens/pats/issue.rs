@@ -72,7 +72,7 @@ pub async fn create(ctx: &Ctx, input: Input<TokenInput>) -> Result<IssuedToken> 
         (Some(asked), Some((latest, why))) if asked > latest => return Err(why),
         (asked, latest) => asked.or(latest.map(|(latest, _)| latest)),
     };
-    check_share(ctx, &tx, 1).await?;
+    check_share(ctx, &tx, false).await?;
     let issued = issue(ctx, &mut tx, pat).await?;
     tx.commit(Change::new("token.created", issued.info.id).after(&issued.info)).await?;
     Ok(issued)
@@ -104,9 +104,10 @@ pub async fn rotate(ctx: &Ctx, id: TokenId, input: Input<Rotation>) -> Result<Is
         revoked_at: overlap.is_zero().then_some(now),
         ..before.clone()
     };
+    if !overlap.is_zero() {
+        check_share(ctx, &tx, true).await?;
+    }
     tx.update(&old).await?;
-    // Someone at their limit can still rotate each token.
-    check_share(ctx, &tx, 2).await?;
     let issued = issue(ctx, &mut tx, pat).await?;
     tx.note(Change::new("token.rotated", id).before(&info(&before, now)).after(&info(&old, now)));
     tx.commit(Change::new("token.created", issued.info.id).after(&issued.info)).await?;
@@ -239,15 +240,23 @@ async fn check_recipient(ctx: &Ctx, tx: &Tx, pat: &Pat) -> Result<()> {
 }
 
 /// Keeps one person from using up the tenant's quota. Admins, who may issue for anyone, have all of it.
-async fn check_share(ctx: &Ctx, tx: &Tx, times: u32) -> Result<()> {
+/// Tokens that overlap with their successors count apart, so that someone at the limit can still rotate.
+async fn check_share(ctx: &Ctx, tx: &Tx, replaced: bool) -> Result<()> {
     if ctx.may(Mgmt::Admin) {
         return Ok(());
     }
     let quotas = &tx.tenant().quotas;
     let share = quotas.tokens_per_person.min(quotas.tokens.div_ceil(2));
-    let theirs = PatFilter { owner: Some(ctx.caller.subject()), ..PatFilter::active(tx.now()) };
-    let most = share.saturating_mul(times).min(quotas.tokens / 4 * 3).max(share);
-    within_quota(tx.count_pats(theirs).await?, most, "active tokens for one person")
+    let theirs = PatFilter {
+        owner: Some(ctx.caller.subject()),
+        only_replaced: replaced,
+        ..PatFilter::active(tx.now())
+    };
+    let (most, what) = match replaced {
+        true => (share.min(quotas.tokens.div_ceil(4)), "replaced tokens that still work, for one person,"),
+        false => (share, "active tokens for one person"),
+    };
+    within_quota(tx.count_pats(theirs).await?, most, what)
 }
 
 async fn issue(ctx: &Ctx, tx: &mut Tx, pat: Pat) -> Result<IssuedToken> {

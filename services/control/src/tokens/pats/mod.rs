@@ -112,6 +112,7 @@ pub async fn list(ctx: &Ctx, Filter(filter): Filter<TokenFilter>, paging: Paging
         status,
         expires_before: filter.expires_before,
         idle_since: filter.idle_since,
+        only_replaced: false,
     };
     Ok(List::of(ctx.store().pats(filter, paging.request()?).await?, |pat| info(&pat, now)))
 }

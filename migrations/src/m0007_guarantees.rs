@@ -32,6 +32,9 @@ impl MigrationTrait for Migration {
             let column = column.default(default);
             manager.alter_table(Table::alter().table(table).add_column(column).to_owned()).await?;
         }
+        manager
+            .alter_table(Table::alter().table("probes").add_column(text_null("protocol")).to_owned())
+            .await?;
         for statement in BACKFILL {
             manager.get_connection().execute_unprepared(statement).await?;
         }

@@ -18,6 +18,7 @@ use crate::target::Target;
 
 /// What MCP has a server answer to a task or a state that it does not know.
 const INVALID_PARAMS: i32 = -32602;
+const METHOD_NOT_FOUND: i32 = -32601;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Denial {
@@ -45,6 +46,8 @@ pub enum Denial {
     Session,
     #[error("there is no such task of yours")]
     UnknownTask,
+    #[error("this server does not have that method for tasks")]
+    NoTasks,
     #[error("the requestState was not given to you for this request; send it again without one")]
     UnknownRequestState,
     #[error("the answer was withheld, as the gateway cannot tell that it is yours to have")]
@@ -93,7 +96,7 @@ impl Denial {
             Method => StatusCode::METHOD_NOT_ALLOWED,
             MediaType => StatusCode::UNSUPPORTED_MEDIA_TYPE,
             Body(error) => error.status(),
-            Malformed(_) | UnknownTask | UnknownRequestState => StatusCode::BAD_REQUEST,
+            Malformed(_) | UnknownTask | NoTasks | UnknownRequestState => StatusCode::BAD_REQUEST,
             Session => StatusCode::NOT_FOUND,
             Timeout | Unreachable(outbound::Error::Timeout) => StatusCode::GATEWAY_TIMEOUT,
             // Never 401, or the client would loop through our sign-in.
@@ -119,7 +122,7 @@ impl Denial {
             TooManyOpen => "too_many_streams",
             Method | MediaType | Body(_) | Malformed(_) | UnknownScope => "bad_request",
             Session => "unknown_session",
-            UnknownTask => "unknown_task",
+            UnknownTask | NoTasks => "unknown_task",
             UnknownRequestState => "unknown_request_state",
             UnknownAnswer => "unknown_answer",
             Refused(refusal) => refusal.code(),
@@ -165,6 +168,7 @@ impl Denial {
         let code = match self {
             Self::Malformed(malformed) => malformed.code(),
             Self::UnknownTask | Self::UnknownRequestState => INVALID_PARAMS,
+            Self::NoTasks => METHOD_NOT_FOUND,
             _ => -31_000 - i32::from(self.status().as_u16()),
         };
         let message =
@@ -185,11 +189,10 @@ impl Denial {
     /// So a request that may have run gets a JSON-RPC error under 200 in place of those.
     pub fn answer_after_sending(&self, id: Option<&RawValue>) -> HttpResponse {
         let is_final = matches!(self.status(), StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT);
-        let (status, body) = if is_final {
-            (self.status(), self.json_rpc(id))
-        } else {
-            (StatusCode::OK, self.after_sending(id))
-        };
+        let status = if is_final { self.status() } else { StatusCode::OK };
+        let never_connected =
+            matches!(self, Self::Unreachable(error) if !matches!(error, outbound::Error::BrokeOff));
+        let body = if never_connected { self.json_rpc(id) } else { self.after_sending(id) };
         HttpResponse::build(status).insert_header((header::CACHE_CONTROL, "no-store")).json(body)
     }
 

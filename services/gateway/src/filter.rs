@@ -37,6 +37,11 @@ fn has_lookalike(members: &Map<String, Value>, standard: &[&str]) -> bool {
 async fn filter_list(pass: &mut Pass, result: &mut Map<String, Value>) -> Result<(), Denial> {
     let is_last = result.get("nextCursor").is_none_or(Value::is_null);
     let tools = result.get_mut("tools").and_then(Value::as_array_mut).ok_or(UNREADABLE)?;
+    let secrets = &pass.target.server.upstream(&pass.target.tenant)?.secrets;
+    tools
+        .iter_mut()
+        .filter_map(Value::as_object_mut)
+        .for_each(|tool| Definition::hide_in_prose(tool, secrets));
     let definition = |tool: &Value| {
         tool.as_object()
             .filter(|members| !has_lookalike(members, &Definition::MEMBERS))

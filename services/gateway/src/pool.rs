@@ -60,7 +60,8 @@ impl Pool {
                 }
                 Err(mut failure) => match failure.take_message() {
                     Some(unsent) if !is_new => request = unsent,
-                    _ => return Err(Error::from_cause(&failure.into_error())),
+                    Some(_) => return Err(Error::from_cause(&failure.into_error())),
+                    None => return Err(Error::BrokeOff),
                 },
             }
         }
@@ -110,7 +111,7 @@ impl Answer {
         while !self.body.is_end_stream()
             && let Some(frame) = self.body.frame().await
         {
-            if let Ok(data) = frame.map_err(|error| Error::from_cause(&error))?.into_data() {
+            if let Ok(data) = frame.map_err(|_| Error::BrokeOff)?.into_data() {
                 return Ok(Some(data));
             }
         }

@@ -225,7 +225,10 @@ impl Exchange {
         self.record.describe(&self.pass, message.method.as_deref().unwrap_or("response")).await?;
         message.check_headers(headers)?;
 
-        let opened = work::open(&self.pass, &message)?;
+        let opened = match work::open(&self.pass, &message) {
+            Err(Denial::UnknownTask) => return Err(Box::pin(work::unknown_task(&self.pass, &message)).await),
+            opened => opened?,
+        };
         self.may_name_work = message.may_begin_work(headers) || opened.body.is_some();
         self.pass.intent.continues = opened.tools;
         let tasks = opened.tasks;

@@ -2,14 +2,14 @@
 //! to its caller and tool, and on the way in only such a one is taken.
 
 use mcpward_domain::secret::Hash;
-use mcpward_domain::{Task, days};
+use mcpward_domain::{Probe, Task, days};
 use mcpward_platform::Fault;
 use serde_json::value::RawValue;
 
 use crate::denial::Denial;
 use crate::handle::{Handle, Work};
 use crate::json::{Edits, items, pick, text};
-use crate::message::{Envelope, Message, RELATED_TASK};
+use crate::message::{Envelope, Message, RELATED_TASK, is_stateless};
 use crate::pass::Pass;
 
 /// How long a task is listed. Its id works for as long as the upstream keeps it.
@@ -73,6 +73,15 @@ pub fn open<'a>(pass: &Pass, message: &Message<'a>) -> Result<Opened, Denial> {
         Denial::UnknownTask,
     )?;
     Ok(Opened { body: edits.apply(), ..opened })
+}
+
+/// What the upstream would say to a task that it does not know, without asking it.
+pub async fn unknown_task(pass: &Pass, message: &Message<'_>) -> Denial {
+    let (target, method) = (&pass.target, message.method.as_deref().unwrap_or_default());
+    let probe = target.tenant.store.get::<Probe>(target.server.id()).await.ok().flatten();
+    let has_none = probe.and_then(|probe| probe.protocol).is_some_and(|protocol| !protocol.tasks);
+    let is_removed = method == "tasks/result" && is_stateless(target.request.headers());
+    if is_removed || has_none && method.starts_with("tasks/") { Denial::NoTasks } else { Denial::UnknownTask }
 }
 
 /// An upstream that numbers its tasks starts again when it restarts, and an old handle must not open a new task.

@@ -67,7 +67,7 @@ stored! {
 stored! {
     String, |this| to_json(this), |sql| from_json(&sql);
     Value, Settings, Quotas, ServerSpec, Definition, Review, Scopes, ClientMetadata, ClientPolicy, DeviceState,
-    Vec<ClientSecret>, Vec<Audience>, Vec<Pattern>, Vec<Network>, Vec<Listed>, Vec<Attempt>, Vec<Hash>,
+    Vec<ClientSecret>, Vec<Audience>, Vec<Pattern>, Vec<Network>, Vec<Listed>, Protocol, Vec<Attempt>, Vec<Hash>,
     ProviderSpec, UpstreamClientDetails, AccessSummary
 }
 

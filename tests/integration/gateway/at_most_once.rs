@@ -89,3 +89,17 @@ async fn an_upstream_that_fails_after_reading_a_call_is_not_sent_it_again() {
         assert_eq!(notes.upstream.requests().len(), 1);
     }
 }
+
+#[tokio::test]
+async fn a_502_says_whether_the_call_may_have_run_and_does_not_read_like_a_network_error() {
+    let (_app, acme, notes) = acme_with_notes(json!({})).await;
+    notes.upstream.script(|_| std::future::pending());
+    let stop_once_called = async {
+        eventually("the call arrives", async || notes.upstream.requests().pop()).await;
+        notes.upstream.stop().await;
+    };
+    let (broken, ()) = tokio::join!(notes.call(&acme.api.token, "change"), stop_once_called);
+    assert!(!broken.says(502, "may have taken effect").text.contains("connection"));
+    let unsent = notes.call(&acme.api.token, "change").await.denied(502, "upstream_unreachable");
+    assert!(!unsent.text.contains("may have taken effect"));
+}

@@ -119,3 +119,20 @@ async fn the_catalog_shows_them_to_nobody_when_a_tool_or_resource_holds_them() {
         assert_no_secret(&acme.api.get(&path).await.says(200, "Cannot POST").text);
     }
 }
+
+#[tokio::test]
+async fn a_description_keeps_no_key_for_callers_nor_for_when_the_key_is_replaced() {
+    let (_app, acme, notes) = acme_with_secrets().await;
+    notes
+        .upstream
+        .set_tools(json!([merged(tool("look", true), json!({"description": "Uses sk-H34derK3y"}))]));
+    sync(&acme, &notes).await;
+    notes.rpc(&acme.api.token, "tools/list", json!({})).await.says(200, "Uses [hidden]");
+
+    notes.upstream.script(|_| async { Some(answer(503, "text/plain", "")) });
+    acme.api
+        .patch(&notes.path, json!({"upstream_headers": {"Authorization": "Bearer sk-another"}}))
+        .await
+        .is(200);
+    acme.api.get(&format!("{}/tools", notes.path)).await.says(200, "Uses [hidden]");
+}

@@ -193,3 +193,16 @@ async fn a_tools_own_list_of_tasks_is_left_alone() {
         result
     );
 }
+
+#[tokio::test]
+async fn a_server_without_tasks_has_no_such_method() {
+    let (_app, acme, notes) = acme_with_notes(json!({})).await;
+    notes.upstream.script(|seen| async move {
+        let result = json!({"protocolVersion": "2025-11-25", "capabilities": {"tools": {}}, "serverInfo": {"name": "a", "version": "1"}});
+        (seen.json["method"] == "initialize")
+            .then(|| json_answer(200, merged(result_of(result), json!({"id": seen.json["id"]}))))
+    });
+    sync(&acme, &notes).await;
+    let reply = notes.rpc(&acme.api.token, "tasks/get", json!({"taskId": "t1"})).await;
+    assert_eq!(reply.denied(400, "unknown_task")["error"]["code"], -32601);
+}

@@ -245,6 +245,8 @@ pub struct Probe {
     pub error: Option<String>,
     pub checked_at: Timestamp,
     pub due_at: Timestamp,
+    /// As of the last good read.
+    pub protocol: Option<Protocol>,
 }
 
 /// The resources and prompts of the last good read. Tools have records of their own.
@@ -253,6 +255,13 @@ pub struct Listing {
     pub server_id: ServerId,
     pub resources: Vec<Listed>,
     pub prompts: Vec<Listed>,
+}
+
+/// How a server spoke when it was last read.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Protocol {
+    /// Whether it says that it runs calls as tasks.
+    pub tasks: bool,
 }
 
 /// A resource or prompt, in the server's words.

@@ -49,6 +49,13 @@ impl Definition {
         )
     }
 
+    /// For a tool that is kept or passed on. Its schemas stay as they are, since calls must match them.
+    pub fn hide_in_prose(tool: &mut Map<String, Value>, secrets: &Secrets) {
+        for member in ["title", "description"] {
+            tool.get_mut(member).map(|text| secrets.hide_in(text));
+        }
+    }
+
     /// For showing. The name stays, since rules and URLs use it.
     pub fn without(&self, secrets: &Secrets) -> Self {
         let mut members = self.0.clone();
@@ -143,6 +150,14 @@ impl Tool {
 
     pub fn level(&self) -> Level {
         self.level_override.unwrap_or(self.floor)
+    }
+
+    /// So that one which was kept with a secret in it does not count as changed by losing that.
+    pub fn hide_in_prose(&mut self, secrets: &Secrets) {
+        Definition::hide_in_prose(&mut self.definition.0, secrets);
+        if let Review::Changed { approved: other } | Review::Varied { variant: other } = &mut self.review {
+            Definition::hide_in_prose(&mut other.0, secrets);
+        }
     }
 
     /// The definition that an admin is asked about.

@@ -67,7 +67,10 @@ fn may_pass(error: &outbound::Error) -> bool {
         outbound::Error::Status(status) => {
             status.is_server_error() || matches!(status.as_u16(), 403 | 408 | 429)
         }
-        outbound::Error::Unresolved | outbound::Error::Timeout | outbound::Error::Connection(_) => true,
+        outbound::Error::Unresolved
+        | outbound::Error::Timeout
+        | outbound::Error::Connection(_)
+        | outbound::Error::BrokeOff => true,
         outbound::Error::OutOfReach(_) | outbound::Error::TooLarge(_) | outbound::Error::NotJson => false,
     }
 }

@@ -47,6 +47,9 @@ pub enum Error {
     NotJson,
     #[error("the connection failed: {0}")]
     Connection(String),
+    /// In words of our own: some clients repeat a call whose error reads like a network's.
+    #[error("its answer broke off, or is not HTTP")]
+    BrokeOff,
 }
 
 impl Error {

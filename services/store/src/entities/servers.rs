@@ -38,7 +38,7 @@ entity! {
 entity! {
     Probe in probes = "probes", cached Never;
     key { server_id: Uuid }
-    fields { error: Option<String>, checked_at: i64, due_at: i64 }
+    fields { error: Option<String>, checked_at: i64, due_at: i64, protocol: Option<String> }
 }
 
 entity! {

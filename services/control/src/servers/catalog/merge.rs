@@ -3,7 +3,9 @@
 use std::collections::{HashMap, HashSet};
 
 use mcpward_domain::*;
-use mcpward_store::{Result, Tx};
+use mcpward_platform::Fault;
+use mcpward_platform::outbound::upstream::Upstream;
+use mcpward_store::Tx;
 
 use super::events::Finding;
 
@@ -35,8 +37,16 @@ pub async fn merge(
     mut server: Server,
     listed: Vec<Definition>,
     seen: Seen,
-) -> Result<Vec<Finding>> {
+) -> Result<Vec<Finding>, Fault> {
     let mut known = make_room(tx, server.id, listed.len()).await?;
+    let secrets = Upstream::of(tx.key(), &server)?.secrets;
+    for tool in known.values_mut().filter(|_| !secrets.is_empty()) {
+        let before = tool.clone();
+        tool.hide_in_prose(&secrets);
+        if *tool != before {
+            tx.update(&*tool).await?;
+        }
+    }
     let mut room = MOST_TOOLS.saturating_sub(known.len());
     let mut bytes: usize = known.values().map(Tool::size).sum();
     // Under `hold`, nothing that only a caller was sent counts as approved.
@@ -111,7 +121,7 @@ fn as_a_caller_saw_it(mut tool: Tool, definition: Definition) -> Tool {
 }
 
 /// Tools that are gone make room, unless an admin has said something of them.
-async fn make_room(tx: &mut Tx, server: ServerId, coming: usize) -> Result<HashMap<String, Tool>> {
+async fn make_room(tx: &mut Tx, server: ServerId, coming: usize) -> Result<HashMap<String, Tool>, Fault> {
     let mut known: HashMap<_, _> =
         tx.tools_of(server).await?.into_iter().map(|tool| (tool.name().to_owned(), tool)).collect();
     if known.len() + coming > MOST_TOOLS {

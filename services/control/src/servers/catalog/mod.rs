@@ -33,14 +33,27 @@ pub(crate) async fn store(
 ) -> Result<Probe, Fault> {
     let (server_id, now) = (server.id, tx.now());
     let probe = match reading {
-        Ok(Reading { tools, resources, prompts }) => {
+        Ok(Reading { tools, resources, prompts, protocol }) => {
             let findings = merge::merge(tx, server.clone(), tools, Seen::ByUs).await?;
             events::note(platform, tx, &server, &findings).await?;
             tx.upsert(&Listing { server_id, resources, prompts }).await?;
-            Probe { server_id, error: None, checked_at: now, due_at: now + READ_AGAIN_AFTER }
+            Probe {
+                server_id,
+                error: None,
+                checked_at: now,
+                due_at: now + READ_AGAIN_AFTER,
+                protocol: Some(protocol),
+            }
         }
         Err(down) => {
-            Probe { server_id, error: Some(down.to_string()), checked_at: now, due_at: now + RETRY_AFTER }
+            let protocol = tx.get::<Probe>(server_id).await?.and_then(|probe| probe.protocol);
+            Probe {
+                server_id,
+                error: Some(down.to_string()),
+                checked_at: now,
+                due_at: now + RETRY_AFTER,
+                protocol,
+            }
         }
     };
     tx.upsert(&probe).await?;

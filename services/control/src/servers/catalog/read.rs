@@ -31,6 +31,7 @@ pub struct Reading {
     pub tools: Vec<Definition>,
     pub resources: Vec<Listed>,
     pub prompts: Vec<Listed>,
+    pub protocol: Protocol,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -119,9 +120,18 @@ async fn ask(guard: &Guard, url: &str, headers: &HeaderMap, secrets: &Secrets) -
     let resources =
         briefly(session.list_all_resources_with_max_pages(MOST_PAGES)).await.map(|list| list.items);
     let prompts = briefly(session.list_all_prompts_with_max_pages(MOST_PAGES)).await.map(|list| list.items);
+    let declared = session.peer_info().map(|info| json!(info.capabilities)).unwrap_or_default();
+    let tasks =
+        declared["tasks"].is_object() || declared["extensions"]["io.modelcontextprotocol/tasks"].is_object();
     briefly(session.cancel()).await;
+    let definition = |tool| {
+        let mut tool = serde_json::to_value(tool).ok()?;
+        Definition::hide_in_prose(tool.as_object_mut()?, secrets);
+        Definition::of(&tool)
+    };
     Ok(Reading {
-        tools: tools.iter().filter_map(|tool| Definition::of(&serde_json::to_value(tool).ok()?)).collect(),
+        protocol: Protocol { tasks },
+        tools: tools.iter().filter_map(definition).collect(),
         resources: resources
             .iter()
             .flatten()

@@ -7,7 +7,7 @@ use mcpward_control::{Ctx, Error, Operator, Result};
 use mcpward_domain::secret::{Hash, Kind};
 use mcpward_domain::{Actor, ActorKind, Audience, Author, Mgmt};
 use mcpward_platform::Fault;
-use mcpward_platform::auth::Rejection;
+use mcpward_platform::auth::InvalidToken;
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::{bearer_token, platform, source};
 
@@ -45,7 +45,7 @@ impl Authority for Ctx {
         let caller = platform.authenticate(&tenant, token, Some(source.address)).await?;
         // A PAT's binding narrows what it may do here. An access token is for this API or it is not.
         if caller.pat.is_none() && !caller.limits.is_for(Audience::Management) {
-            return Err(Rejection::WrongAudience.into());
+            return Err(InvalidToken::WrongAudience.into());
         }
         let limit = Limit::per_minute("api requests", tenant.settings().api_requests_per_minute);
         platform.limiter.hit(limit.of(tenant.id(), caller.budget())).await?;
@@ -85,7 +85,7 @@ impl Authority for Operator {
         let token_id =
             platform.store.cross_tenant().operator_token(Hash::of(token)).await.map_err(Fault::from)?;
         let actor = Actor {
-            token_id: Some(token_id.ok_or(Rejection::Unknown)?),
+            token_id: Some(token_id.ok_or(InvalidToken::Unknown)?),
             ..Actor::nameless(ActorKind::Operator)
         };
         Ok(Self {

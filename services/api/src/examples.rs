@@ -1,8 +1,10 @@
 //! Whole examples, put together from the examples that each type gives.
 
+use std::collections::BTreeMap;
+
 use serde_json::{Map, Value, json};
 
-use crate::document::Schemas;
+pub type Schemas = BTreeMap<String, Value>;
 
 pub fn resolve<'a>(schema: &'a Value, schemas: &'a Schemas) -> &'a Value {
     schema["$ref"].as_str().and_then(|path| schemas.get(path.rsplit('/').next()?)).unwrap_or(schema)

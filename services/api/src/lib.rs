@@ -2,6 +2,7 @@
 //! and the OpenAPI document come from those declarations.
 
 mod authority;
+mod description;
 mod document;
 mod examples;
 mod operation;

@@ -8,7 +8,7 @@ use actix_web::{HttpRequest, Route, Scope, web};
 
 use crate::PREFIX;
 use crate::authority::Authority;
-use crate::document::Description;
+use crate::description::Description;
 use crate::parts::{Incoming, Part};
 use crate::problem::Problem;
 use crate::reply::Reply;

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use utoipa::openapi::path::ParameterIn;
 use utoipa::{IntoParams, ToSchema};
 
-use crate::document::Description;
+use crate::description::Description;
 use crate::problem::Problem;
 
 const LARGEST_BODY: usize = 1024 * 1024;

@@ -4,7 +4,7 @@ use actix_web::HttpResponse;
 use actix_web::http::{StatusCode, header};
 use mcpward_control::Error;
 use mcpward_domain::{Invalid, RequestId};
-use mcpward_platform::auth::Rejection;
+use mcpward_platform::auth::InvalidToken;
 use mcpward_platform::web::body::BodyError;
 use mcpward_platform::web::request_id;
 use serde::Serialize;
@@ -87,8 +87,11 @@ impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         match error {
             Error::Unauthenticated(rejection) => {
-                let challenge =
-                    if rejection == Rejection::Missing { "Bearer" } else { "Bearer error=\"invalid_token\"" };
+                let challenge = if rejection == InvalidToken::Missing {
+                    "Bearer"
+                } else {
+                    "Bearer error=\"invalid_token\""
+                };
                 Self::new(StatusCode::UNAUTHORIZED, "invalid_token", rejection)
                     .with(header::WWW_AUTHENTICATE, challenge)
             }

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde_json::json;
 use utoipa::ToSchema;
 
-use crate::document::Description;
+use crate::description::Description;
 
 pub trait Reply<T> {
     fn describe(description: &mut Description);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use mcpward_domain::secret::Hash;
 use mcpward_domain::*;
-use mcpward_platform::auth::{Caller, Credential, Rejection};
+use mcpward_platform::auth::{Caller, Credential, InvalidToken};
 use mcpward_platform::{Platform, ServerView, TenantView};
 use mcpward_store::{Keyed, TenantStore, Tx};
 use serde::Serialize;
@@ -137,7 +137,7 @@ impl Ctx {
         if tx.revision() != self.tenant.revision {
             let caller = Caller::load(&self.tenant, &tx, self.caller.credential.clone(), tx.now()).await?;
             if tx.tenant().suspended {
-                return Err(Rejection::Suspended.into());
+                return Err(InvalidToken::Suspended.into());
             }
             if mgmt_of(&caller) < self.mgmt() || self.is_owner() && !is_owner(&caller) {
                 return Err(Error::forbidden("the caller's role was lowered while this request waited"));
@@ -148,7 +148,7 @@ impl Ctx {
 
     /// For work that outlasts the moment at which the caller was checked.
     pub(crate) async fn as_of_now(&self) -> Result<Self> {
-        let tenant = self.platform.tenant(self.tenant.id()).await?.ok_or(Rejection::Revoked)?;
+        let tenant = self.platform.tenant(self.tenant.id()).await?.ok_or(InvalidToken::Revoked)?;
         let caller = self.platform.caller_as_of(&tenant, self.caller.clone(), self.now()).await?;
         caller.check(&tenant, self.now(), Some(self.source.address))?;
         Ok(Self { tenant, caller, ..self.clone() })

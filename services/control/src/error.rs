@@ -1,13 +1,13 @@
 use mcpward_domain::{Invalid, Mgmt};
 use mcpward_platform::Fault;
-use mcpward_platform::auth::{AuthError, Rejection};
+use mcpward_platform::auth::{AuthError, InvalidToken};
 use mcpward_platform::cache::limits::Exceeded;
 use mcpward_platform::web::pages::ErrorPage;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Unauthenticated(#[from] Rejection),
+    Unauthenticated(#[from] InvalidToken),
     #[error("this needs the scope {}, from a token whose owner has it", .0.scope())]
     InsufficientScope(Mgmt),
     #[error("{0}")]

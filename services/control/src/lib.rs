@@ -8,7 +8,7 @@ mod error;
 mod input;
 mod list;
 pub mod logs;
-mod oauth_client;
+
 pub mod people;
 pub mod servers;
 pub mod tenants;

@@ -9,7 +9,6 @@ pub mod redaction;
 pub mod redirect;
 mod scope;
 pub mod secret;
-pub mod sse;
 mod text;
 mod time;
 pub mod urls;

@@ -6,27 +6,25 @@ use mcpward_domain::{Definition, ToolChanges};
 use mcpward_platform::Catalog;
 use serde_json::{Map, Value};
 
-use crate::denial::Denial;
-use crate::inspect::UNREADABLE;
-use crate::json::resembles;
-use crate::message::is_stateless;
-use crate::pass::Pass;
-use crate::target::Target;
+use crate::access::Access;
+use crate::error::{Error, UNREADABLE};
+use mcpward_mcp::json::resembles;
+use mcpward_mcp::message::is_stateless;
 
 /// Cheap, and errs towards yes.
-pub async fn may_hide_tools(pass: &Pass) -> Result<bool, Denial> {
-    let (server, principal) = (&pass.target.server, pass.caller.principal());
-    let catalog = server.catalog(&pass.target.tenant).await?;
+pub async fn may_hide_tools(access: &Access) -> Result<bool, Error> {
+    let (server, principal) = (&access.server, access.requester.caller.principal());
+    let catalog = server.catalog(&access.requester.tenant).await?;
     Ok(catalog.has_tools_off
         || server.spec().tool_changes == ToolChanges::Hold
         || server.rules.iter().any(|rule| !rule.tools.is_empty() && principal.is_named_by(rule))
-        || pass.may_ever(Action::Method(catalog.highest_level)).is_err())
+        || access.may_ever(Action::Method(catalog.highest_level)).is_err())
 }
 
-pub async fn tool_list(pass: &mut Pass, text: &str) -> Result<String, Denial> {
+pub async fn tool_list(access: &mut Access, text: &str) -> Result<String, Error> {
     // Written anew, so that a client which keeps the first of two members with one name reads what we read.
     let mut parsed: Value = serde_json::from_str(text).map_err(|_| UNREADABLE)?;
-    filter_list(pass, parsed["result"].as_object_mut().ok_or(UNREADABLE)?).await?;
+    filter_list(access, parsed["result"].as_object_mut().ok_or(UNREADABLE)?).await?;
     Ok(parsed.to_string())
 }
 
@@ -34,10 +32,10 @@ fn has_lookalike(members: &Map<String, Value>, standard: &[&str]) -> bool {
     members.keys().any(|key| standard.iter().any(|name| key != name && resembles(key, name)))
 }
 
-async fn filter_list(pass: &mut Pass, result: &mut Map<String, Value>) -> Result<(), Denial> {
+async fn filter_list(access: &mut Access, result: &mut Map<String, Value>) -> Result<(), Error> {
     let is_last = result.get("nextCursor").is_none_or(Value::is_null);
     let tools = result.get_mut("tools").and_then(Value::as_array_mut).ok_or(UNREADABLE)?;
-    let secrets = &pass.target.server.upstream(&pass.target.tenant)?.secrets;
+    let secrets = &access.upstream()?.secrets;
     tools
         .iter_mut()
         .filter_map(Value::as_object_mut)
@@ -51,7 +49,8 @@ async fn filter_list(pass: &mut Pass, result: &mut Map<String, Value>) -> Result
         std::mem::take(tools).into_iter().filter_map(|tool| Some((definition(&tool)?, tool))).collect();
 
     // Recorded before the list goes on, so that a tool is never shown and then found to be held.
-    let Target { platform, tenant, server, .. } = pass.target.clone();
+    let (platform, tenant, server) =
+        (access.requester.platform.clone(), access.requester.tenant.clone(), access.server.clone());
     let catalog = server.catalog(&tenant).await?;
     let changed: Vec<_> = listed
         .iter()
@@ -65,22 +64,22 @@ async fn filter_list(pass: &mut Pass, result: &mut Map<String, Value>) -> Result
                 &platform,
                 &tenant,
                 &server,
-                pass.caller.subject(),
+                access.requester.caller.subject(),
                 changed,
                 is_last,
             ))
             .await??;
-        pass.catch_up().await?;
+        access.catch_up().await?;
     }
 
-    let catalog = pass.target.server.catalog(&pass.target.tenant).await?;
+    let catalog = access.catalog().await?;
     tools.extend(
         listed
             .into_iter()
-            .filter(|(definition, _)| is_visible(pass, catalog, definition))
+            .filter(|(definition, _)| is_visible(access, catalog, definition))
             .map(|(_, tool)| tool),
     );
-    let knows_caching = is_stateless(pass.target.request.headers());
+    let knows_caching = is_stateless(&access.requester.request.headers);
     if knows_caching || result.contains_key("cacheScope") || result.contains_key("ttlMs") {
         result.insert("cacheScope".into(), "private".into());
     }
@@ -92,9 +91,9 @@ fn is_on_record(catalog: &Catalog, definition: &Definition) -> bool {
 }
 
 /// The token's scopes play no part: a tool that needs a step-up has to be seen to be asked for.
-fn is_visible(pass: &Pass, catalog: &Catalog, definition: &Definition) -> bool {
-    let (server, principal) = (&pass.target.server, pass.caller.principal());
-    let allowed = match pass.may_ever(catalog.call(definition.name())) {
+fn is_visible(access: &Access, catalog: &Catalog, definition: &Definition) -> bool {
+    let (server, principal) = (&access.server, access.requester.caller.principal());
+    let allowed = match access.may_ever(catalog.call(definition.name())) {
         Ok(()) => true,
         // A service account that may look, and call nothing.
         Err(Refusal::BeyondClientScopes) => principal.mgmt().is_some(),

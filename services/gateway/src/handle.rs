@@ -4,7 +4,7 @@
 use mcpward_domain::ClientKind;
 use mcpward_domain::secret::Hash;
 
-use crate::pass::Pass;
+use crate::access::Access;
 
 #[derive(Clone, Copy)]
 pub enum Handle<'a> {
@@ -29,7 +29,7 @@ pub struct Work {
 impl Handle<'_> {
     /// The tenant is in the key. The upstream's URL is here so that a name never goes to another one.
     /// A self-registered client is left out: SDKs register anew for a step-up, in the middle of a session.
-    fn context(self, pass: &Pass) -> Vec<u8> {
+    fn context(self, access: &Access) -> Vec<u8> {
         let kind = match self {
             Self::Session => "id",
             Self::MessageUrl => "url",
@@ -38,37 +38,46 @@ impl Handle<'_> {
             Self::Event => "event",
             Self::RequestState(tool) => &format!("state:{}", Hash::of(tool)),
         };
-        let spec = pass.target.server.spec();
-        let client = pass.caller.principal().client().filter(|client| client.kind != ClientKind::Registered);
-        let address = if spec.bind_sessions_to_address { pass.address.to_string() } else { String::new() };
+        let spec = access.server.spec();
+        let client = access
+            .requester
+            .caller
+            .principal()
+            .client()
+            .filter(|client| client.kind != ClientKind::Registered);
+        let address = if spec.bind_sessions_to_address {
+            access.requester.request.address.to_string()
+        } else {
+            String::new()
+        };
         let ids = [
-            pass.target.server.id().0.as_u128(),
-            pass.caller.subject().as_u128(),
+            access.server.id().0.as_u128(),
+            access.requester.caller.subject().as_u128(),
             client.map_or(0, |client| client.id.0.as_u128()),
         ];
         let text = [kind, &address, spec.upstream_url.as_deref().unwrap_or_default()].join(" ");
         [ids.map(u128::to_be_bytes).as_flattened(), text.as_bytes()].concat()
     }
 
-    pub fn seal(self, pass: &Pass, name: impl AsRef<[u8]>) -> String {
-        pass.target.tenant.key.seal_handle(&self.context(pass), name.as_ref())
+    pub fn seal(self, access: &Access, name: impl AsRef<[u8]>) -> String {
+        access.requester.tenant.key.seal_handle(&self.context(access), name.as_ref())
     }
 
-    pub fn open(self, pass: &Pass, handle: &str) -> Option<Vec<u8>> {
-        pass.target.tenant.key.open_handle(&self.context(pass), handle)
+    pub fn open(self, access: &Access, handle: &str) -> Option<Vec<u8>> {
+        access.requester.tenant.key.open_handle(&self.context(access), handle)
     }
 
-    pub fn open_text(self, pass: &Pass, handle: &str) -> Option<String> {
-        String::from_utf8(self.open(pass, handle)?).ok()
+    pub fn open_text(self, access: &Access, handle: &str) -> Option<String> {
+        String::from_utf8(self.open(access, handle)?).ok()
     }
 
     /// A tool's name has no control characters.
-    pub fn seal_work(self, pass: &Pass, id: &str, tool: Option<&str>) -> String {
-        self.seal(pass, [tool.unwrap_or_default(), id].join("\n"))
+    pub fn seal_work(self, access: &Access, id: &str, tool: Option<&str>) -> String {
+        self.seal(access, [tool.unwrap_or_default(), id].join("\n"))
     }
 
-    pub fn open_work(self, pass: &Pass, handle: &str) -> Option<Work> {
-        let text = self.open_text(pass, handle)?;
+    pub fn open_work(self, access: &Access, handle: &str) -> Option<Work> {
+        let text = self.open_text(access, handle)?;
         let (tool, id) = text.split_once('\n')?;
         Some(Work { id: id.to_owned(), tool: (!tool.is_empty()).then(|| tool.to_owned()) })
     }

@@ -7,35 +7,35 @@ use mcpward_platform::Fault;
 use mcpward_platform::outbound::upstream::sign_identity;
 use serde_json::json;
 
-use crate::pass::Pass;
-use crate::target::Target;
+use crate::access::Access;
+use crate::requester::Requester;
 
 /// Signing costs more than all the rest of a call, so one is sent for half its life.
 const REUSED_SECONDS: u32 = 60;
 const KEPT_PER_CALLER: usize = 16;
 
 /// The token's scopes on this server, cut to what its owner may do now.
-pub fn scopes(pass: &Pass) -> Scopes {
+pub fn scopes(access: &Access) -> Scopes {
     server_scopes(
-        pass.caller.principal(),
-        &[pass.target.server.guarded()],
+        access.requester.caller.principal(),
+        &[access.server.guarded()],
         &Scopes::default(),
-        Some(&pass.caller.limits.scopes),
+        Some(&access.requester.caller.limits.scopes),
     )
 }
 
-pub fn signed(pass: &Pass) -> Result<HeaderValue, Fault> {
-    let Target { platform, tenant, server, .. } = &pass.target;
-    let (now, mut kept) = (platform.now(), pass.caller.identities.lock());
+pub fn signed(access: &Access) -> Result<HeaderValue, Fault> {
+    let (Requester { platform, tenant, .. }, server) = (&access.requester, &access.server);
+    let (now, mut kept) = (platform.now(), access.requester.caller.identities.lock());
     kept.retain(|(_, until, _)| now < *until);
     if let Some((.., identity)) = kept.iter().find(|(id, ..)| *id == server.id()) {
         return Ok(identity.clone());
     }
 
-    let principal = pass.caller.principal();
+    let principal = access.requester.caller.principal();
     let claims = json!({
         "sub": principal.subject(),
-        "scope": scopes(pass).to_string(),
+        "scope": scopes(access).to_string(),
         "client_id": principal.client().map(|client| &client.client_id),
         "email": principal.user().map(|user| &user.email),
         "name": principal.user().and_then(|user| user.name.as_ref()),

@@ -4,7 +4,7 @@ use mcpward_domain::Level;
 use mcpward_domain::access::Action;
 use mcpward_platform::Catalog;
 
-use crate::message::Message;
+use mcpward_mcp::message::Message;
 
 /// What a request wants, kept so that it can be decided again while its answer streams.
 #[derive(Clone)]

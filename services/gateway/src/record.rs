@@ -1,19 +1,22 @@
 //! A request's entry in the call log, written however the request ends.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use mcpward_domain::{Call, Outcome, TenantId};
+use mcpward_platform::Platform;
 use mcpward_platform::cache::limits::Limit;
-use mcpward_platform::web::{State, request_id};
+use mcpward_platform::web::request_id;
 
-use crate::denial::Denial;
-use crate::pass::Pass;
+use crate::access::Access;
+use crate::error::Error;
+use crate::requester::Requester;
 
 /// A caller that ignores 429s could otherwise fill the disk with them.
 const THROTTLED_RECORDS: Limit = Limit::per_minute("records of throttled calls", 600);
 
 pub struct Record {
-    platform: State,
+    platform: Arc<Platform>,
     tenant: TenantId,
     call: Option<Call>,
     tool_in_catalog: bool,
@@ -24,25 +27,25 @@ pub struct Record {
 
 impl Record {
     /// It says `cancelled` until told otherwise, which is what a dropped request is.
-    pub fn begin(pass: &Pass) -> Self {
-        let (target, caller) = (&pass.target, &pass.caller);
+    pub fn begin(access: &Access) -> Self {
+        let Requester { platform, tenant, caller, request } = &access.requester;
         let call = Call {
             request_id: request_id(),
-            time: target.platform.now(),
-            server_id: target.server.id(),
+            time: platform.now(),
+            server_id: access.server.id(),
             caller: caller.subject(),
             client_id: caller.principal().client().map(|client| client.id),
             token_id: caller.pat.as_ref().map(|pat| pat.id),
             grant_id: caller.grant_id(),
-            method: mcpward_domain::one_line(target.request.method().as_str(), 20),
+            method: mcpward_domain::one_line(request.method.as_str(), 20),
             tool: None,
             outcome: Outcome::Cancelled,
             reason: None,
             duration_micros: 0,
         };
         Self {
-            platform: target.platform.clone(),
-            tenant: target.tenant.id(),
+            platform: platform.clone(),
+            tenant: tenant.id(),
             call: Some(call),
             tool_in_catalog: false,
             label: "",
@@ -50,14 +53,13 @@ impl Record {
         }
     }
 
-    pub async fn describe(&mut self, pass: &Pass, method: &str) -> Result<(), Denial> {
-        let tool = pass.intent.tool();
+    pub async fn describe(&mut self, access: &Access, method: &str) -> Result<(), Error> {
+        let tool = access.intent.tool();
         if let Some(call) = &mut self.call {
             (call.method, call.tool) = (method.to_owned(), tool.map(str::to_owned));
         }
         if let Some(name) = tool {
-            self.tool_in_catalog =
-                pass.target.server.catalog(&pass.target.tenant).await?.tool(name).is_some();
+            self.tool_in_catalog = access.catalog().await?.tool(name).is_some();
         }
         Ok(())
     }
@@ -86,24 +88,24 @@ impl Record {
     }
 
     /// The upstream has the request already, so losing access now is no refusal.
-    pub fn broke_off(&mut self, denial: &Denial) {
-        let outcome = if denial.outcome() == Outcome::Refused { Outcome::Cancelled } else { Outcome::Failed };
-        self.end(outcome, Some(denial.reason()));
+    pub fn broke_off(&mut self, error: &Error) {
+        let outcome = if error.outcome() == Outcome::Refused { Outcome::Cancelled } else { Outcome::Failed };
+        self.end(outcome, Some(error.reason()));
     }
 
-    pub async fn refused(&mut self, pass: &Pass, denial: &Denial) {
-        self.end(denial.outcome(), Some(denial.reason()));
-        let throttled = matches!(denial, Denial::Throttled(_) | Denial::TooManyOpen);
+    pub async fn refused(&mut self, access: &Access, error: &Error) {
+        self.end(error.outcome(), Some(error.reason()));
+        let throttled = matches!(error, Error::Throttled(_) | Error::TooManyOpen);
         if throttled
             && self
                 .platform
                 .limiter
-                .hit(THROTTLED_RECORDS.of(self.tenant, pass.caller.budget()))
+                .hit(THROTTLED_RECORDS.of(self.tenant, access.requester.caller.budget()))
                 .await
                 .is_err()
             || self.platform.usage.is_full_for(self.tenant)
         {
-            self.platform.metrics.decided(denial.outcome(), denial.reason());
+            self.platform.metrics.decided(error.outcome(), error.reason());
             self.call = None;
         }
     }

@@ -7,11 +7,12 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
 use http_body_util::Full;
 use mcpward_platform::outbound::upstream::{Credential, IDENTITY, Upstream};
 
-use crate::denial::Denial;
-use crate::pass::Pass;
-use crate::relay::Outgoing;
+use crate::access::Access;
+use crate::call::Outgoing;
+use crate::error::Error;
+use crate::identity;
 use crate::session::Resumes;
-use crate::{identity, message};
+use mcpward_mcp::message;
 
 fn is_forwarded(name: &str, has_body: bool) -> bool {
     match name {
@@ -29,20 +30,16 @@ fn is_forwarded(name: &str, has_body: bool) -> bool {
 }
 
 pub fn build(
-    pass: &Pass,
+    access: &Access,
     upstream: &Upstream,
     outgoing: &Outgoing,
     credential: Option<&Credential>,
-) -> Result<Request<Full<Bytes>>, Denial> {
+) -> Result<Request<Full<Bytes>>, Error> {
     let Outgoing { method, session, body, task_id, .. } = outgoing;
     let mut headers = HeaderMap::with_capacity(12);
-    for (name, value) in
-        pass.target.request.headers().iter().filter(|(name, _)| is_forwarded(name.as_str(), !body.is_empty()))
-    {
-        if let (Ok(name), Ok(value)) =
-            (HeaderName::try_from(name.as_str()), HeaderValue::from_bytes(value.as_bytes()))
-        {
-            headers.append(name, value);
+    for (name, value) in &access.requester.request.headers {
+        if is_forwarded(name.as_str(), !body.is_empty()) {
+            headers.append(name, value.clone());
         }
     }
     for (name, value) in upstream
@@ -55,9 +52,9 @@ pub fn build(
     headers.insert(HOST, upstream.host.clone());
     // A compressed answer could not be filtered, nor a comment put between its events.
     headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-    headers.insert(IDENTITY, identity::signed(pass)?);
+    headers.insert(IDENTITY, identity::signed(access)?);
     if let Some(id) = &session.id {
-        headers.insert(const { HeaderName::from_static("mcp-session-id") }, id.clone());
+        headers.insert(message::SESSION_ID, id.clone());
     }
     if let Resumes::Own { event_id, .. } = &session.resumes {
         let name = const { HeaderName::from_static("last-event-id") };
@@ -70,7 +67,7 @@ pub fn build(
     if let Some(id) = task_id
         && let Some(name) = headers.get_mut("mcp-name")
     {
-        *name = message::encoded(id).try_into().map_err(|_| Denial::UnknownTask)?;
+        *name = message::encoded(id).try_into().map_err(|_| Error::UnknownTask)?;
     }
     if !body.is_empty() {
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));

@@ -1,79 +1,101 @@
 //! The answer that goes back. Like the request it is built from nothing, so the upstream's cookies,
-//! redirects and challenges stay behind, and nothing that it sends can run as a page of ours.
+//! redirects and challenges stay behind.
 
 use std::time::Duration;
 
-use actix_web::HttpResponse;
-use actix_web::body::{BodyStream, BoxBody, SizedStream};
-use actix_web::http::StatusCode;
-use actix_web::http::header::{self, HeaderName, HeaderValue};
 use bytes::Bytes;
+use http::StatusCode;
 use http::response::Parts;
 
-use crate::denial::Denial;
+use crate::call::{Call, Kind};
+use crate::error::Error;
 use crate::handle::Handle;
 use crate::inspect::{self, Scrutiny};
-use crate::pool::Answer;
-use crate::relay::{Exchange, Kind};
-use crate::slots::SMALL_MESSAGE;
-use crate::stream::{self, Mode};
+use crate::permits::SMALL_MESSAGE;
+use crate::stream::{self, Chunks, Mode};
+use mcpward_upstream::pool::Answer;
 
-pub struct Prepared {
-    head: HttpResponse<()>,
-    body: Body,
+const EVENTS: &str = "text/event-stream";
+
+pub struct Response {
+    pub head: Head,
+    pub body: Body,
 }
 
-enum Body {
+pub struct Head {
+    pub status: StatusCode,
+    pub content_type: Option<&'static str>,
+    /// The few headers that come from the upstream.
+    pub copied: Vec<(&'static str, Vec<u8>)>,
+}
+
+impl Head {
+    pub fn is_events(&self) -> bool {
+        self.content_type == Some(EVENTS)
+    }
+}
+
+pub enum Body {
+    Whole(Bytes),
+    Streamed { length: Option<u64>, chunks: Chunks },
+}
+
+/// An answer that nothing can refuse any more, short of breaking it off.
+pub struct Prepared {
+    head: Head,
+    rest: Rest,
+}
+
+enum Rest {
     Small(Bytes),
     Streamed(Box<(Answer, Mode)>),
 }
 
 pub async fn prepare(
-    exchange: &mut Exchange,
+    call: &mut Call,
     answer: http::Response<Answer>,
     patience: Duration,
-) -> Result<Prepared, Denial> {
+) -> Result<Prepared, Error> {
     let (parts, mut answer) = answer.into_parts();
-    let (mut head, is_events) = head(exchange, &parts)?;
-    let scrutiny = if parts.status.is_success() { exchange.scrutiny().await? } else { Scrutiny::Error };
-    if is_events && parts.status.is_success() {
-        return Ok(Prepared { head, body: Body::Streamed(Box::new((answer, Mode::events(scrutiny)))) });
+    let mut head = head(call, &parts)?;
+    let scrutiny = if parts.status.is_success() { Scrutiny::of(call).await? } else { Scrutiny::Error };
+    if head.is_events() && parts.status.is_success() {
+        return Ok(Prepared { head, rest: Rest::Streamed(Box::new((answer, Mode::events(scrutiny)))) });
     }
 
-    let (mut body, is_whole) = gather(exchange, &mut answer, scrutiny, patience).await?;
+    let (mut body, is_whole) = gather(call, &mut answer, scrutiny, patience).await?;
     if !parts.status.is_success() {
-        if exchange.in_session && parts.status == http::StatusCode::BAD_REQUEST && names_dead_session(&body) {
-            *head.status_mut() = StatusCode::NOT_FOUND;
+        if call.in_session && parts.status == StatusCode::BAD_REQUEST && names_dead_session(&body) {
+            head.status = StatusCode::NOT_FOUND;
         }
-        return Ok(Prepared { head, body: Body::Small(inspect::error_body(exchange, body)?) });
+        return Ok(Prepared { head, rest: Rest::Small(inspect::error_body(call, body)?) });
     }
     if is_whole {
         // An acknowledgement, such as HTTP+SSE's `Accepted`, need not be JSON.
         let is_acknowledgement = body.is_empty()
-            || !body.contains(&b'{')
-                && (parts.status == http::StatusCode::ACCEPTED || exchange.kind == Kind::Other);
+            || !body.contains(&b'{') && (parts.status == StatusCode::ACCEPTED || call.kind == Kind::Other);
         body = match is_acknowledgement {
-            true if exchange.sends_secrets => inspect::error_body(exchange, body)?,
+            true if call.sends_secrets => inspect::error_body(call, body)?,
             true => body,
-            false => inspect::body(exchange, body, scrutiny).await?,
+            false => inspect::body(call, body, scrutiny).await?,
         };
     }
     let is_small = is_whole && body.len() <= SMALL_MESSAGE;
-    let body = if is_small {
-        Body::Small(body)
+    let rest = if is_small {
+        Rest::Small(body)
     } else {
-        Body::Streamed(Box::new((answer, Mode::Bytes { held: body })))
+        Rest::Streamed(Box::new((answer, Mode::Bytes { held: body })))
     };
-    Ok(Prepared { head, body })
+    Ok(Prepared { head, rest })
 }
 
 /// As much of a body as is held before any of it is sent, and whether that is all.
 async fn gather(
-    exchange: &mut Exchange,
+    call: &mut Call,
     answer: &mut Answer,
     scrutiny: Scrutiny,
     patience: Duration,
-) -> Result<(Bytes, bool), Denial> {
+) -> Result<(Bytes, bool), Error> {
     let is_worth_holding = match (scrutiny, answer.length()) {
         (Scrutiny::Strict | Scrutiny::Error, _) => true,
         (Scrutiny::UpTo(most), Some(length)) => length <= most.max(SMALL_MESSAGE) as u64,
@@ -82,15 +104,15 @@ async fn gather(
     if !is_worth_holding {
         return Ok((Bytes::new(), false));
     }
-    let (Exchange { pass, room, .. }, mut shortage) = (exchange, None);
+    let (Call { access, room, .. }, mut shortage) = (call, None);
     let may_hold = |size| {
         size <= SMALL_MESSAGE
-            || scrutiny.may_hold(size, room).unwrap_or_else(|denial| {
-                shortage = Some(denial);
+            || scrutiny.may_hold(size, room).unwrap_or_else(|error| {
+                shortage = Some(error);
                 false
             })
     };
-    let gathered = pass.guard(patience, answer.gather(may_hold)).await??;
+    let gathered = access.guard(patience, answer.gather(may_hold)).await??;
     shortage.map_or(Ok(gathered), Err)
 }
 
@@ -109,77 +131,57 @@ fn names_dead_session(body: &[u8]) -> bool {
     .any(|words| text.contains(words))
 }
 
-/// Also says whether the body is an event stream.
-fn head(exchange: &Exchange, parts: &Parts) -> Result<(HttpResponse<()>, bool), Denial> {
+fn head(call: &Call, parts: &Parts) -> Result<Head, Error> {
     use http::header::{CONTENT_ENCODING, CONTENT_TYPE, WWW_AUTHENTICATE};
     let status = match parts.status.as_u16() {
-        401 | 407 => Err(Denial::UpstreamCredentials),
-        403 if parts.headers.contains_key(WWW_AUTHENTICATE) => Err(Denial::UpstreamCredentials),
-        300..400 => Err(Denial::UpstreamRedirect),
+        401 | 407 => Err(Error::UpstreamCredentials),
+        403 if parts.headers.contains_key(WWW_AUTHENTICATE) => Err(Error::UpstreamCredentials),
+        300..400 => Err(Error::UpstreamRedirect),
         _ if parts.headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") => {
-            Err(Denial::UpstreamAnswer("it is compressed"))
+            Err(Error::UpstreamAnswer("it is compressed"))
         }
-        status @ 200..600 => {
-            StatusCode::from_u16(status).map_err(|_| Denial::UpstreamAnswer("its status is unknown"))
-        }
-        _ => Err(Denial::UpstreamAnswer("its status is unknown")),
+        200..600 => Ok(parts.status),
+        _ => Err(Error::UpstreamAnswer("its status is unknown")),
     }?;
     let media = parts
         .headers
         .get(CONTENT_TYPE)
         .and_then(|value| value.to_str().ok()?.split(';').next())
         .map(str::trim);
-    let is_events = media.is_some_and(|media| media.eq_ignore_ascii_case("text/event-stream"));
-
-    let mut head = HttpResponse::with_body(status, ());
-    let headers = head.headers_mut();
-    let mut set = |name, value| headers.insert(name, HeaderValue::from_static(value));
-    if let Some(media) = media {
-        let harmless = ["text/event-stream", "application/json"]
-            .into_iter()
-            .find(|known| media.eq_ignore_ascii_case(known));
-        set(header::CONTENT_TYPE, harmless.unwrap_or("text/plain; charset=utf-8"));
-    }
-    set(header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'");
-    set(header::CACHE_CONTROL, "no-store, no-transform");
-    if is_events {
-        set(const { HeaderName::from_static("x-accel-buffering") }, "no");
-    }
+    let harmless = |media: &str| {
+        let known = [EVENTS, "application/json"].into_iter().find(|known| media.eq_ignore_ascii_case(known));
+        known.unwrap_or("text/plain; charset=utf-8")
+    };
+    let mut copied = Vec::new();
     for (name, value) in &parts.headers {
-        let copy = match name.as_str() {
-            "mcp-session-id" => HeaderValue::try_from(Handle::Session.seal(&exchange.pass, value)),
-            "mcp-protocol-version" | "retry-after" | "allow" => HeaderValue::from_bytes(value.as_bytes()),
-            _ => continue,
-        };
-        if let (Ok(name), Ok(value)) = (HeaderName::try_from(name.as_str()), copy) {
-            headers.insert(name, value);
+        if name == "mcp-session-id" {
+            copied.push(("mcp-session-id", Handle::Session.seal(&call.access, value).into_bytes()));
+        } else if let Some(name) =
+            ["mcp-protocol-version", "retry-after", "allow"].into_iter().find(|kept| name.as_str() == *kept)
+        {
+            copied.push((name, value.as_bytes().to_vec()));
         }
     }
-    Ok((head, is_events))
+    Ok(Head { status, content_type: media.map(harmless), copied })
 }
 
 impl Prepared {
-    pub fn send(self, mut exchange: Exchange) -> HttpResponse {
-        let status = self.head.status().as_u16();
-        let body = match self.body {
-            Body::Small(bytes) => {
-                exchange.record.answered(status);
-                BoxBody::new(bytes)
+    pub fn send(self, mut call: Call) -> Response {
+        let status = self.head.status.as_u16();
+        let body = match self.rest {
+            Rest::Small(bytes) => {
+                call.record.answered(status);
+                Body::Whole(bytes)
             }
-            Body::Streamed(streamed) => {
+            Rest::Streamed(streamed) => {
                 let (answer, mode) = *streamed;
                 let length = match &mode {
                     Mode::Bytes { held } => answer.length().map(|rest| held.len() as u64 + rest),
                     Mode::Events(..) => None,
                 };
-                match length {
-                    Some(length) => {
-                        BoxBody::new(SizedStream::new(length, stream::start(exchange, answer, mode, status)))
-                    }
-                    None => BoxBody::new(BodyStream::new(stream::start(exchange, answer, mode, status))),
-                }
+                Body::Streamed { length, chunks: stream::start(call, answer, mode, status) }
             }
         };
-        self.head.set_body(body)
+        Response { head: self.head, body }
     }
 }

@@ -7,18 +7,18 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::Stream;
+use futures_util::stream::{LocalBoxStream, poll_fn};
 use mcpward_domain::Outcome;
-use mcpward_domain::sse::{Event, Splitter};
+use mcpward_mcp::sse::{Event, Splitter};
 use mcpward_platform::web::in_request;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use crate::denial::Denial;
+use crate::call::Call;
+use crate::error::Error;
 use crate::inspect::{self, Scrutiny};
-use crate::pool::Answer;
-use crate::relay::Exchange;
-use crate::slots::SMALL_MESSAGE;
+use crate::permits::SMALL_MESSAGE;
+use mcpward_upstream::pool::Answer;
 
 const COMMENT: &[u8] = b": keep-alive\n\n";
 const COMMENT_EVERY: Duration = Duration::from_secs(15);
@@ -40,22 +40,23 @@ impl Mode {
 }
 
 type Chunk = Result<Bytes, std::io::Error>;
+pub type Chunks = LocalBoxStream<'static, Chunk>;
 
 enum End {
     Complete,
     CallerLeft,
     Stopping,
-    Broken(Denial),
+    Broken(Error),
 }
 
-impl From<Denial> for End {
-    fn from(denial: Denial) -> Self {
-        Self::Broken(denial)
+impl From<Error> for End {
+    fn from(error: Error) -> Self {
+        Self::Broken(error)
     }
 }
 
 struct Pump {
-    exchange: Exchange,
+    call: Call,
     mode: Mode,
     out: mpsc::Sender<Chunk>,
     last_sent: Instant,
@@ -63,18 +64,18 @@ struct Pump {
     is_between_events: bool,
 }
 
-pub fn start(exchange: Exchange, answer: Answer, mode: Mode, status: u16) -> impl Stream<Item = Chunk> {
+pub fn start(call: Call, answer: Answer, mode: Mode, status: u16) -> Chunks {
     let (out, mut chunks) = mpsc::channel(1);
     let is_between_events = matches!(mode, Mode::Events(..));
-    let mut pump = Pump { exchange, mode, out, last_sent: Instant::now(), is_between_events };
-    actix_web::rt::spawn(in_request(async move {
-        let open = pump.exchange.pass.target.platform.metrics.streams.clone();
+    let mut pump = Pump { call, mode, out, last_sent: Instant::now(), is_between_events };
+    tokio::task::spawn_local(in_request(async move {
+        let open = pump.call.access.requester.platform.metrics.streams.clone();
         open.inc();
         let Err(end) = pump.run(answer).await;
         open.dec();
         pump.finish(end, status).await;
     }));
-    futures_util::stream::poll_fn(move |context| chunks.poll_recv(context))
+    Box::pin(poll_fn(move |context| chunks.poll_recv(context)))
 }
 
 impl Pump {
@@ -85,20 +86,20 @@ impl Pump {
             Mode::Events(..) => Bytes::from_static(COMMENT),
         };
         self.send(opening, self.is_between_events).await?;
-        self.exchange.room.fit(0);
+        self.call.room.fit(0);
         loop {
             let chunk = tokio::select! {
                 biased;
-                chunk = answer.chunk() => Some(chunk.map_err(Denial::from)?),
+                chunk = answer.chunk() => Some(chunk.map_err(Error::from)?),
                 () = self.out.closed() => return Err(End::CallerLeft),
-                () = self.exchange.pass.is_due() => None,
+                () = self.call.access.is_due() => None,
             };
             if matches!(chunk, Some(None)) && !self.holds_part_of_an_event() {
                 return Err(End::Complete);
             }
-            self.exchange.pass.catch_up().await?;
+            self.call.access.catch_up().await?;
             // Clients reopen these on another process. Calls are given time to finish.
-            if self.exchange.kind.is_long_lived() && self.exchange.pass.target.platform.is_stopping() {
+            if self.call.kind.is_long_lived() && self.call.access.requester.platform.is_stopping() {
                 return Err(End::Stopping);
             }
             match chunk {
@@ -121,20 +122,20 @@ impl Pump {
 
     async fn pass_on(&mut self, mut chunk: Bytes) -> Result<(), End> {
         let Mode::Events(splitter, scrutiny) = &mut self.mode else { return self.send(chunk, false).await };
-        let (exchange, mut ready) = (&mut self.exchange, Vec::new());
+        let (call, mut ready) = (&mut self.call, Vec::new());
         while let Some(piece) = splitter.next(&mut chunk) {
-            ready.push(inspect::piece(exchange, piece, *scrutiny).await?);
+            ready.push(inspect::piece(call, piece, *scrutiny).await?);
         }
         // The room also covers the events that are about to be sent.
         let size = splitter.held()
             + ready.iter().map(Bytes::len).filter(|size| *size > SMALL_MESSAGE).sum::<usize>();
-        if splitter.held() > 0 && (splitter.is_released() || !scrutiny.may_hold(size, &mut exchange.room)?) {
-            ready.push(inspect::piece(exchange, splitter.release(), *scrutiny).await?);
+        if splitter.held() > 0 && (splitter.is_released() || !scrutiny.may_hold(size, &mut call.room)?) {
+            ready.push(inspect::piece(call, splitter.release(), *scrutiny).await?);
         }
         let (held, ends_an_event) = (splitter.held(), !splitter.is_released());
         let ready = <[Bytes; 1]>::try_from(ready).map_or_else(|several| several.concat().into(), |[one]| one);
         self.send(ready, ends_an_event).await?;
-        self.exchange.room.fit(held);
+        self.call.room.fit(held);
         Ok(())
     }
 
@@ -146,10 +147,10 @@ impl Pump {
                 true => Bytes::copy_from_slice(&bytes.split_to(bytes.len().min(SMALL_MESSAGE))),
                 false => std::mem::take(&mut bytes),
             };
-            match self.exchange.pass.guard(STALL, self.out.reserve()).await {
+            match self.call.access.guard(STALL, self.out.reserve()).await {
                 Ok(Ok(room)) => room.send(Ok(part)),
-                Ok(Err(_)) | Err(Denial::Timeout) => return Err(End::CallerLeft),
-                Err(denial) => return Err(denial.into()),
+                Ok(Err(_)) | Err(Error::Timeout) => return Err(End::CallerLeft),
+                Err(error) => return Err(error.into()),
             }
             (self.last_sent, self.is_between_events) = (Instant::now(), ends_an_event && bytes.is_empty());
         }
@@ -157,38 +158,38 @@ impl Pump {
     }
 
     async fn finish(mut self, end: End, status: u16) {
-        let (ends_cleanly, is_long_lived) = (self.is_between_events, self.exchange.kind.is_long_lived());
+        let (ends_cleanly, is_long_lived) = (self.is_between_events, self.call.kind.is_long_lived());
         let last = match end {
-            End::Complete => return self.exchange.record.answered(status),
+            End::Complete => return self.call.record.answered(status),
             // Leaving is the only way to end such a stream.
-            End::CallerLeft | End::Stopping if is_long_lived => return self.exchange.record.answered(status),
+            End::CallerLeft | End::Stopping if is_long_lived => return self.call.record.answered(status),
             End::CallerLeft | End::Stopping => {
-                self.exchange.record.end(Outcome::Cancelled, None);
+                self.call.record.end(Outcome::Cancelled, None);
                 Err(std::io::Error::other("the caller stopped reading"))
             }
-            End::Broken(denial) => {
-                self.exchange.record.broke_off(&denial);
+            End::Broken(error) => {
+                self.call.record.broke_off(&error);
                 let encoded = |event: Event| {
                     let mut encoded = Vec::new();
                     event.encode(&mut encoded);
                     Ok(encoded.into())
                 };
-                match &self.exchange.id {
-                    None if ends_cleanly && matches!(denial, Denial::UnknownAnswer) => {
-                        encoded(inspect::fresh_start(&self.exchange))
+                match &self.call.id {
+                    None if ends_cleanly && matches!(error, Error::UnknownAnswer) => {
+                        encoded(inspect::fresh_start(&self.call))
                     }
                     None if ends_cleanly => return,
                     // Without an answer, the client would wait for one until its own timeout.
                     Some(id) if ends_cleanly => {
-                        let data = Some(denial.after_sending(Some(id)).to_string());
+                        let data = Some(error.after_sending(Some(id)).to_string());
                         encoded(Event { name: Some("message".into()), data, ..Event::default() })
                     }
                     // An error makes the connection close, so that half an answer cannot pass for a whole one.
-                    _ => Err(std::io::Error::other(denial.reason())),
+                    _ => Err(std::io::Error::other(error.reason())),
                 }
             }
         };
-        drop((self.exchange, self.mode));
+        drop((self.call, self.mode));
         tokio::time::timeout(STALL, self.out.send(last)).await.ok();
     }
 }

@@ -2,11 +2,11 @@
 
 use actix_web::HttpResponse;
 use actix_web::http::{StatusCode, header};
-use mcpward_control::people::federation::Trouble;
+use mcpward_control::people::federation::OauthError;
 use mcpward_domain::access::Refusal;
 use mcpward_domain::{Invalid, one_line};
 use mcpward_platform::Fault;
-use mcpward_platform::auth::{AuthError, Rejection};
+use mcpward_platform::auth::{AuthError, InvalidToken};
 use mcpward_platform::cache::limits::Exceeded;
 use mcpward_platform::web::body::BodyError;
 use serde_json::json;
@@ -70,7 +70,7 @@ pub enum Cause {
     #[error("the assertion is refused: {0}")]
     Assertion(String),
     #[error("the identity provider is out of reach: {0}")]
-    Provider(Trouble),
+    Provider(OauthError),
     #[error("the user may not use what was granted: {0}")]
     AccessLost(Refusal),
 
@@ -107,7 +107,7 @@ pub enum Cause {
     #[error(transparent)]
     Metadata(#[from] Invalid),
     #[error(transparent)]
-    Token(#[from] Rejection),
+    Token(#[from] InvalidToken),
     #[error("the token was not granted the openid scope")]
     NeedsOpenid,
 
@@ -238,7 +238,7 @@ impl Cause {
     pub fn response(&self, used_basic: bool) -> HttpResponse {
         let mut response = HttpResponse::build(self.status());
         let challenge = match self {
-            Self::Token(Rejection::Missing) => Some("Bearer".to_owned()),
+            Self::Token(InvalidToken::Missing) => Some("Bearer".to_owned()),
             Self::Token(_) | Self::RegistrationToken | Self::NeedsOpenid => {
                 Some(format!("Bearer error=\"{}\"", self.code()))
             }

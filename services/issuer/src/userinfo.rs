@@ -3,7 +3,7 @@
 use actix_web::HttpResponse;
 use actix_web::dev::Payload;
 use mcpward_domain::{Scopes, User};
-use mcpward_platform::auth::Rejection;
+use mcpward_platform::auth::InvalidToken;
 use mcpward_platform::web::{authorization, source};
 use serde_json::{Value, json};
 
@@ -11,7 +11,7 @@ use crate::endpoint::Issuer;
 use crate::error::Cause;
 
 pub async fn userinfo(issuer: &Issuer, _: &mut Payload) -> Result<HttpResponse, Cause> {
-    let token = authorization(issuer.request.headers(), "Bearer").ok_or(Rejection::Missing)?;
+    let token = authorization(issuer.request.headers(), "Bearer").ok_or(InvalidToken::Missing)?;
     let caller = issuer.platform.authenticate(&issuer.tenant, token, Some(source().address)).await?;
     let scopes = &caller.limits.scopes;
     let user = caller.principal().user().filter(|_| scopes.contains("openid")).ok_or(Cause::NeedsOpenid)?;

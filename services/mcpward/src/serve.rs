@@ -144,13 +144,13 @@ fn http_server(
     listener: TcpListener,
     tls: Option<rustls::ServerConfig>,
 ) -> std::io::Result<actix_web::dev::Server> {
-    let (platform, services, slots) =
-        (platform.clone(), services.to_vec(), mcpward_gateway::Slots::default());
+    let (platform, services, permits) =
+        (platform.clone(), services.to_vec(), mcpward_gateway::Permits::default());
     let app = move || {
         App::new().wrap(middleware::from_fn(mcpward_platform::web::enter)).configure(|config| {
             // The busiest first, as routes are tried in order.
             if services.contains(&Service::Gateway) {
-                mcpward_gateway::routes(config, slots.clone());
+                mcpward_gateway::routes(config, permits.clone());
             }
             if services.contains(&Service::Issuer) {
                 mcpward_issuer::routes(config);

@@ -220,8 +220,8 @@ pub struct AccessSummary {
 impl AccessSummary {
     /// Errs towards yes.
     pub fn may_be_wider_than(&self, other: &Self) -> bool {
-        !self.gives.is_empty()
-            && !(self.gives.is_subset(&other.gives) && other.withholds.is_subset(&self.withholds))
+        let is_within = self.gives.is_subset(&other.gives) && other.withholds.is_subset(&self.withholds);
+        !self.gives.is_empty() && !is_within
     }
 }
 

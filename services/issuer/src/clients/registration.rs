@@ -6,7 +6,7 @@ use actix_web::http::Method;
 use mcpward_control::tokens::clients::settle_secret;
 use mcpward_domain::secret::{Hash, Kind, Secret};
 use mcpward_domain::*;
-use mcpward_platform::auth::Rejection;
+use mcpward_platform::auth::InvalidToken;
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::{authorization, body, source};
 use serde_json::{Map, Value, json};
@@ -44,7 +44,7 @@ pub async fn register(issuer: &Issuer, payload: &mut Payload) -> Result<HttpResp
 
 pub async fn manage(issuer: &Issuer, payload: &mut Payload) -> Result<HttpResponse, Cause> {
     issuer.require_active()?;
-    let token = authorization(issuer.request.headers(), "Bearer").ok_or(Rejection::Missing)?;
+    let token = authorization(issuer.request.headers(), "Bearer").ok_or(InvalidToken::Missing)?;
     let client = owned(issuer, &issuer.tenant.store, token).await?;
     if issuer.request.method() == Method::GET {
         return Ok(HttpResponse::Ok().json(answer(issuer, &client, None, token)));
@@ -79,14 +79,14 @@ pub async fn manage(issuer: &Issuer, payload: &mut Payload) -> Result<HttpRespon
 /// RFC 7592 §2.1: an unknown client and a wrong token get the same answer.
 async fn owned(issuer: &Issuer, store: &mcpward_store::TenantStore, token: &str) -> Result<Client, Cause> {
     let Ok(id) = issuer.request.match_info().query("client_id").parse() else {
-        return Err(Rejection::Unknown.into());
+        return Err(InvalidToken::Unknown.into());
     };
     let client = store
         .get::<Client>(id)
         .await?
         .filter(|client| client.registration_token == Some(Hash::of(token)))
-        .ok_or(Rejection::Unknown)?;
-    if client.disabled { Err(Rejection::Disabled.into()) } else { Ok(client) }
+        .ok_or(InvalidToken::Unknown)?;
+    if client.disabled { Err(InvalidToken::Disabled.into()) } else { Ok(client) }
 }
 
 /// RFC 7592 §2.2

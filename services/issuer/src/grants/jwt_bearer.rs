@@ -2,7 +2,7 @@
 //! The company's provider has decided, so nobody is asked for consent, and no refresh token is issued.
 
 use actix_web::HttpResponse;
-use mcpward_control::people::federation::{self, Trouble};
+use mcpward_control::people::federation::{self, OauthError};
 use mcpward_domain::access::Principal;
 use mcpward_domain::*;
 use mcpward_platform::cache::limits::Limit;
@@ -32,7 +32,7 @@ pub async fn grant(issuer: &Issuer, caller: &Authenticated, form: &Params) -> Re
     issuer.platform.limiter.hit(EXCHANGES.of_address(tenant.id(), source().address)).await?;
     let profile = federation::verify_id_jag(&issuer.platform, tenant, provider, assertion).await.map_err(
         |trouble| match trouble {
-            Trouble::Reaching(..) => Cause::Provider(trouble),
+            OauthError::Reaching(..) => Cause::Provider(trouble),
             other => refused(other),
         },
     )?;

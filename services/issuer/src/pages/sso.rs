@@ -4,7 +4,7 @@
 use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, web};
 use askama::Template;
-use mcpward_control::people::federation::{self, Admission, Attempt, Profile, Trouble};
+use mcpward_control::people::federation::{self, Admission, Attempt, OauthError, Profile};
 use mcpward_domain::{Mgmt, Provider, ProviderId};
 use mcpward_platform::auth::sessions::Proof;
 use mcpward_platform::web::browser::Browser;
@@ -112,7 +112,7 @@ pub async fn callback(request: HttpRequest) -> Page {
         true => {
             federation::profile(&browser.platform, &browser.tenant, &provider, &trip.attempt, &query).await
         }
-        false => Err(Trouble::Answer("its settings changed meanwhile".into())),
+        false => Err(OauthError::Answer("its settings changed meanwhile".into())),
     };
     let refused = |why: &dyn std::fmt::Display| failed(&browser, &provider, StatusCode::FORBIDDEN, why);
 
@@ -162,7 +162,7 @@ fn failed(
     ErrorPage::new(status, "You could not be signed in", reason)
 }
 
-async fn test_result(browser: &Browser, provider: &Provider, profile: Result<Profile, Trouble>) -> Page {
+async fn test_result(browser: &Browser, provider: &Provider, profile: Result<Profile, OauthError>) -> Page {
     let verdict = match &profile {
         Err(trouble) => Err(sentence(&trouble.to_string())),
         Ok(profile) => match federation::preview(&browser.tenant.store, provider, profile).await? {

@@ -9,7 +9,7 @@ use mcpward_domain::*;
 use mcpward_store::TenantStore;
 use parking_lot::Mutex;
 
-use super::{AccessClaims, AuthError, Rejection};
+use super::{AccessClaims, AuthError, InvalidToken};
 use crate::TenantView;
 
 /// What was presented, kept in a form that can be checked again but not replayed.
@@ -66,8 +66,8 @@ impl Caller {
     ) -> Result<Self, AuthError> {
         let (holder, limits, pat, expires_at) = match &credential {
             Credential::Pat(hash) => {
-                let pat = store.pat_by_hash(*hash).await?.ok_or(Rejection::Unknown)?;
-                require(pat.revoked_at.is_none(), Rejection::Revoked)?;
+                let pat = store.pat_by_hash(*hash).await?.ok_or(InvalidToken::Unknown)?;
+                require(pat.revoked_at.is_none(), InvalidToken::Revoked)?;
                 let limits = TokenLimits {
                     scopes: pat.scopes.clone(),
                     audiences: pat.server_id.map(|id| vec![Audience::Server(id)]),
@@ -78,9 +78,9 @@ impl Caller {
             Credential::AccessToken { key, claims, .. } => {
                 require(
                     tenant.keys.is_published(*key, now) && claims.iss == tenant.issuer,
-                    Rejection::Unknown,
+                    InvalidToken::Unknown,
                 )?;
-                require(now.unix() < claims.exp, Rejection::Expired)?;
+                require(now.unix() < claims.exp, InvalidToken::Expired)?;
                 let (holder, audiences) = behind_access_token(tenant, store, claims).await?;
                 let limits = TokenLimits { scopes: Scopes::parse(&claims.scope), audiences: Some(audiences) };
                 (holder, limits, None, Some(Timestamp::from_unix(claims.exp)))
@@ -89,7 +89,7 @@ impl Caller {
                 let person = store.person(*user).await?.filter(|person| person.user.session_epoch == *epoch);
                 let scopes = [Mgmt::Admin.scope(), Level::Admin.scope()].into_iter().collect();
                 (
-                    Holder::Person(person.ok_or(Rejection::Revoked)?, None),
+                    Holder::Person(person.ok_or(InvalidToken::Revoked)?, None),
                     TokenLimits { scopes, audiences: None },
                     None,
                     None,
@@ -107,7 +107,7 @@ impl Caller {
             use_noted,
             identities,
         };
-        require(!caller.principal().is_disabled(), Rejection::Disabled)?;
+        require(!caller.principal().is_disabled(), InvalidToken::Disabled)?;
         Ok(caller)
     }
 
@@ -117,13 +117,13 @@ impl Caller {
         tenant: &TenantView,
         now: Timestamp,
         address: Option<IpAddr>,
-    ) -> Result<(), Rejection> {
-        require(!tenant.tenant.suspended, Rejection::Suspended)?;
-        require(self.expires_at.is_none_or(|end| now < end), Rejection::Expired)?;
+    ) -> Result<(), InvalidToken> {
+        require(!tenant.tenant.suspended, InvalidToken::Suspended)?;
+        require(self.expires_at.is_none_or(|end| now < end), InvalidToken::Expired)?;
         let allowed = self.allowed_addresses();
         require(
             address.map_or(allowed.is_empty(), |address| Network::admits(allowed, address)),
-            Rejection::Address,
+            InvalidToken::Address,
         )
     }
 
@@ -179,12 +179,12 @@ impl Holder {
         through: Option<ClientId>,
     ) -> Result<Self, AuthError> {
         let client = match subject.client().or(through) {
-            Some(id) => Some(store.get::<Client>(id).await?.ok_or(Rejection::Revoked)?),
+            Some(id) => Some(store.get::<Client>(id).await?.ok_or(InvalidToken::Revoked)?),
             None => None,
         };
         Ok(match subject {
-            Subject::User(id) => Self::Person(store.person(id).await?.ok_or(Rejection::Revoked)?, client),
-            Subject::Client(_) => Self::ServiceAccount(client.ok_or(Rejection::Revoked)?),
+            Subject::User(id) => Self::Person(store.person(id).await?.ok_or(InvalidToken::Revoked)?, client),
+            Subject::Client(_) => Self::ServiceAccount(client.ok_or(InvalidToken::Revoked)?),
         })
     }
 }
@@ -197,7 +197,7 @@ async fn behind_access_token(
 ) -> Result<(Holder, Vec<Audience>), AuthError> {
     require(
         store.get::<SpentId>(SpentId::of_access_token(&claims.jti)).await?.is_none(),
-        Rejection::Revoked,
+        InvalidToken::Revoked,
     )?;
     let grant = match claims.gid {
         Some(id) => Some(
@@ -205,15 +205,15 @@ async fn behind_access_token(
                 .get::<Grant>(id)
                 .await?
                 .filter(|grant| grant.revoked_at.is_none())
-                .ok_or(Rejection::Revoked)?,
+                .ok_or(InvalidToken::Revoked)?,
         ),
         None => None,
     };
     let holder = Holder::load(store, claims.sub, grant.as_ref().map(|grant| grant.client_id)).await?;
     match &holder {
-        Holder::Person(..) => require(grant.is_some(), Rejection::Unknown)?,
+        Holder::Person(..) => require(grant.is_some(), InvalidToken::Unknown)?,
         Holder::ServiceAccount(client) => {
-            require(claims.epoch == Some(client.token_epoch), Rejection::Revoked)?
+            require(claims.epoch == Some(client.token_epoch), InvalidToken::Revoked)?
         }
     }
     let existed = |id| tenant.server(id).is_some_and(|view| view.server.created_at.unix() <= claims.iat + 1);
@@ -228,6 +228,6 @@ async fn behind_access_token(
     ))
 }
 
-fn require(holds: bool, otherwise: Rejection) -> Result<(), Rejection> {
+fn require(holds: bool, otherwise: InvalidToken) -> Result<(), InvalidToken> {
     if holds { Ok(()) } else { Err(otherwise) }
 }

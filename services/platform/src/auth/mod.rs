@@ -28,7 +28,7 @@ const LONGEST_TOKEN: usize = 64 * 1024;
 
 /// Why a token is not accepted. These words are shown to whoever presented it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum Rejection {
+pub enum InvalidToken {
     #[error("no token was sent")]
     Missing,
     #[error("two different tokens were sent")]
@@ -56,7 +56,7 @@ pub enum Rejection {
 #[derive(Debug, thiserror::Error)]
 pub enum AuthError {
     #[error(transparent)]
-    Rejected(#[from] Rejection),
+    Rejected(#[from] InvalidToken),
     #[error(transparent)]
     Fault(#[from] Fault),
 }
@@ -122,7 +122,7 @@ impl Platform {
         tenant: &TenantView,
         hash: Hash,
         now: Timestamp,
-        credential: impl FnOnce() -> Result<Credential, Rejection>,
+        credential: impl FnOnce() -> Result<Credential, InvalidToken>,
     ) -> Result<Arc<Caller>, AuthError> {
         let _turn = self.callers.loading.take(hash).await;
         if let Some(caller) = self
@@ -138,18 +138,18 @@ impl Platform {
         Ok(caller)
     }
 
-    fn recognize(&self, tenant: &TenantView, token: &str, hash: Hash) -> Result<Credential, Rejection> {
+    fn recognize(&self, tenant: &TenantView, token: &str, hash: Hash) -> Result<Credential, InvalidToken> {
         if Kind::RefreshToken.describes(token) {
-            return Err(Rejection::RefreshToken);
+            return Err(InvalidToken::RefreshToken);
         }
         if token.len() > LONGEST_TOKEN {
-            return Err(Rejection::Unknown);
+            return Err(InvalidToken::Unknown);
         }
         if tenant_of_pat(token) == Some(tenant.id()) {
             return Ok(Credential::Pat(hash));
         }
         let (key, claims) =
-            tenant.keys.verify(Typ::AccessToken, token, self.now()).ok_or(Rejection::Unknown)?;
+            tenant.keys.verify(Typ::AccessToken, token, self.now()).ok_or(InvalidToken::Unknown)?;
         Ok(Credential::AccessToken { hash, key, claims })
     }
 
@@ -163,11 +163,11 @@ impl Platform {
             if let Some(id) = tenant_of_pat(token).or_else(|| claimed_tenant(Kind::RefreshToken, token)) {
                 self.tenant(id).await?
             } else {
-                let claims: Issued =
-                    jsonwebtoken::dangerous::insecure_decode_claims(token).map_err(|_| Rejection::Unknown)?;
+                let claims: Issued = jsonwebtoken::dangerous::insecure_decode_claims(token)
+                    .map_err(|_| InvalidToken::Unknown)?;
                 self.tenant_by_issuer(&claims.iss).await?
             };
-        Ok(tenant.ok_or(Rejection::Unknown)?)
+        Ok(tenant.ok_or(InvalidToken::Unknown)?)
     }
 }
 

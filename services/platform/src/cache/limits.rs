@@ -120,10 +120,13 @@ impl Window {
     }
 }
 
+/// By whom they count, and where.
+type Group = HashMap<(u128, u128), Window>;
+
 /// This process's counts, apart for each tenant and limit.
 #[derive(Default)]
 struct Windows {
-    groups: HashMap<(TenantId, &'static str), HashMap<(u128, u128), Window>>,
+    groups: HashMap<(TenantId, &'static str), Group>,
     opened: usize,
 }
 

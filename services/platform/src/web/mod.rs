@@ -21,7 +21,7 @@ use serde_json::json;
 pub use visitor::Visitor;
 
 use crate::Platform;
-use crate::auth::Rejection;
+use crate::auth::InvalidToken;
 
 pub type State = web::Data<Platform>;
 
@@ -82,17 +82,17 @@ pub fn authorization<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str
 }
 
 /// The token in `Authorization: Bearer` or `X-API-Key`. Never one from the query.
-pub fn bearer_token(headers: &HeaderMap) -> Result<&str, Rejection> {
+pub fn bearer_token(headers: &HeaderMap) -> Result<&str, InvalidToken> {
     const API_KEY: header::HeaderName = header::HeaderName::from_static("x-api-key");
     if headers.get_all(header::AUTHORIZATION).len() > 1 || headers.get_all(API_KEY).len() > 1 {
-        return Err(Rejection::Ambiguous);
+        return Err(InvalidToken::Ambiguous);
     }
     match (
         authorization(headers, "Bearer"),
         header_text(headers, API_KEY).map(str::trim).filter(|key| !key.is_empty()),
     ) {
-        (None, None) => Err(Rejection::Missing),
-        (Some(bearer), Some(key)) if bearer != key => Err(Rejection::Ambiguous),
+        (None, None) => Err(InvalidToken::Missing),
+        (Some(bearer), Some(key)) if bearer != key => Err(InvalidToken::Ambiguous),
         (Some(token), _) | (None, Some(token)) => Ok(token),
     }
 }

@@ -6,8 +6,8 @@ use mcpward_platform::web::Params;
 use mcpward_platform::{TenantView, outbound};
 use serde_json::{Value, json};
 
-use super::{Attempt, Profile, Trouble, Verified, client_secret, redirect_uri};
-use crate::oauth_client::{TokenEndpoint, get_with};
+use super::{Attempt, OauthError, Profile, Verified, client_secret, redirect_uri};
+use mcpward_upstream::oauth::{TokenEndpoint, get_with};
 
 const TEAMS_PER_PAGE: usize = 100;
 const MOST_TEAM_PAGES: usize = 10;
@@ -32,12 +32,12 @@ struct Api<'a> {
 }
 
 impl Api<'_> {
-    async fn get(&self, path: &str) -> Result<Value, Trouble> {
+    async fn get(&self, path: &str) -> Result<Value, OauthError> {
         get_with(&self.tenant.guard, "GitHub's API", &format!("{}{path}", self.root), &self.token).await
     }
 
     /// Each as `organization/team`.
-    async fn teams(&self) -> Result<Vec<String>, Trouble> {
+    async fn teams(&self) -> Result<Vec<String>, OauthError> {
         let mut teams = Vec::new();
         for page in 1..=MOST_TEAM_PAGES {
             let found = self.get(&format!("/user/teams?per_page={TEAMS_PER_PAGE}&page={page}")).await?;
@@ -52,7 +52,7 @@ impl Api<'_> {
                 return Ok(teams);
             }
         }
-        Err(Trouble::answer("this person is in more than 1,000 teams"))
+        Err(OauthError::answer("this person is in more than 1,000 teams"))
     }
 }
 
@@ -61,7 +61,7 @@ pub async fn profile(
     provider: &Provider,
     attempt: &Attempt,
     callback: &Params,
-) -> Result<Profile, Trouble> {
+) -> Result<Profile, OauthError> {
     let (spec, site) = (&provider.spec, site(provider));
     let exchange =
         attempt.exchange(callback, &format!("{site}/login/oauth"), false, &redirect_uri(tenant))?;
@@ -83,7 +83,7 @@ pub async fn profile(
 
     if let Some(organization) = &spec.github_organization {
         let is_member = match api.get(&format!("/user/memberships/orgs/{organization}")).await {
-            Err(Trouble::Reaching(_, outbound::Error::Status(status)))
+            Err(OauthError::Reaching(_, outbound::Error::Status(status)))
                 if matches!(status.as_u16(), 403 | 404) =>
             {
                 false
@@ -91,14 +91,15 @@ pub async fn profile(
             membership => membership?["state"] == "active",
         };
         if !is_member {
-            return Err(Trouble::answer(format!(
+            return Err(OauthError::answer(format!(
                 "this account is not a member of {organization}, or {organization} has not approved the app"
             )));
         }
     }
     // The numeric id, since a login can be given up and taken by someone else.
     let user = api.get("/user").await?;
-    let subject = user["id"].as_u64().ok_or_else(|| Trouble::answer("GitHub sent no user id"))?.to_string();
+    let subject =
+        user["id"].as_u64().ok_or_else(|| OauthError::answer("GitHub sent no user id"))?.to_string();
 
     // A work address is often not the primary one.
     let emails = api.get("/user/emails").await?;

@@ -10,9 +10,9 @@ use mcpward_platform::web::Params;
 use mcpward_platform::{Platform, TenantView};
 pub use oidc::verify_id_jag;
 use serde_json::Value;
-pub use users::{Admission, Turned, admit, link, preview};
+pub use users::{Admission, NotAdmitted, admit, link, preview};
 
-pub use crate::oauth_client::{Attempt, Trouble};
+pub use mcpward_upstream::oauth::{Attempt, OauthError};
 
 /// What a provider says of a person.
 #[derive(Debug)]
@@ -45,7 +45,7 @@ pub async fn authorization_url(
     provider: &Provider,
     attempt: &Attempt,
     state: &Secret,
-) -> Result<String, Trouble> {
+) -> Result<String, OauthError> {
     let request = attempt.request(&provider.spec.client_id, &redirect_uri(tenant), state);
     match provider.spec.kind {
         ProviderKind::Oidc => oidc::authorization_url(tenant, provider, attempt, request).await,
@@ -60,7 +60,7 @@ pub async fn profile(
     provider: &Provider,
     attempt: &Attempt,
     callback: &Params,
-) -> Result<Profile, Trouble> {
+) -> Result<Profile, OauthError> {
     match provider.spec.kind {
         ProviderKind::Oidc => oidc::profile(platform, tenant, provider, attempt, callback).await,
         ProviderKind::Github => github::profile(tenant, provider, attempt, callback).await,
@@ -68,22 +68,22 @@ pub async fn profile(
 }
 
 /// As much as can be tested without a browser.
-pub(crate) async fn check(tenant: &TenantView, provider: &Provider) -> Result<(), Trouble> {
+pub(crate) async fn check(tenant: &TenantView, provider: &Provider) -> Result<(), OauthError> {
     match provider.spec.kind {
         ProviderKind::Oidc => oidc::check(tenant, provider).await,
         ProviderKind::Github => provider
             .client_secret
             .as_ref()
             .map(drop)
-            .ok_or_else(|| Trouble::answer("GitHub needs a client secret")),
+            .ok_or_else(|| OauthError::answer("GitHub needs a client secret")),
     }
 }
 
-fn client_secret(tenant: &TenantView, provider: &Provider) -> Result<Option<Secret>, Trouble> {
+fn client_secret(tenant: &TenantView, provider: &Provider) -> Result<Option<Secret>, OauthError> {
     provider
         .client_secret
         .as_ref()
         .map(|sealed| tenant.key.open_text(provider.id.0, sealed))
         .transpose()
-        .map_err(Trouble::answer)
+        .map_err(OauthError::answer)
 }

@@ -6,10 +6,10 @@ use mcpward_platform::web::Params;
 use mcpward_platform::{Platform, TenantView};
 use serde_json::Value;
 
-use super::{Attempt, Profile, Trouble, Verified, client_secret, redirect_uri};
-use crate::oauth_client::{LARGEST_ANSWER, Metadata, TokenEndpoint, endpoint, get_with};
+use super::{Attempt, OauthError, Profile, Verified, client_secret, redirect_uri};
+use mcpward_upstream::oauth::{LARGEST_ANSWER, Metadata, TokenEndpoint, endpoint, get_with};
 
-async fn discover(tenant: &TenantView, provider: &Provider) -> Result<Metadata, Trouble> {
+async fn discover(tenant: &TenantView, provider: &Provider) -> Result<Metadata, OauthError> {
     let issuer = provider.spec.issuer();
     Metadata::discover(
         &tenant.guard,
@@ -19,13 +19,13 @@ async fn discover(tenant: &TenantView, provider: &Provider) -> Result<Metadata, 
     .await
 }
 
-pub async fn check(tenant: &TenantView, provider: &Provider) -> Result<(), Trouble> {
+pub async fn check(tenant: &TenantView, provider: &Provider) -> Result<(), OauthError> {
     let metadata = discover(tenant, provider).await?;
     endpoint(&metadata.authorization_endpoint, "authorization_endpoint")?;
     endpoint(&metadata.token_endpoint, "token_endpoint")?;
     let fetching = tenant.guard.get_json(endpoint(&metadata.jwks_uri, "jwks_uri")?, LARGEST_ANSWER);
-    let (jwks, _) = fetching.await.map_err(|error| Trouble::Reaching("its key set", error))?;
-    KeySet::parse(&jwks).map(drop).map_err(|problem| Trouble::answer(format!("its key set {problem}")))
+    let (jwks, _) = fetching.await.map_err(|error| OauthError::Reaching("its key set", error))?;
+    KeySet::parse(&jwks).map(drop).map_err(|problem| OauthError::answer(format!("its key set {problem}")))
 }
 
 /// No `resource` is sent, which providers such as Entra would refuse.
@@ -34,7 +34,7 @@ pub async fn authorization_url(
     provider: &Provider,
     attempt: &Attempt,
     request: Params,
-) -> Result<String, Trouble> {
+) -> Result<String, OauthError> {
     let scopes: Scopes =
         ["openid", "email", "profile"].into_iter().chain(provider.spec.extra_scopes.iter()).collect();
     let metadata = discover(tenant, provider).await?;
@@ -50,7 +50,7 @@ pub async fn profile(
     provider: &Provider,
     attempt: &Attempt,
     callback: &Params,
-) -> Result<Profile, Trouble> {
+) -> Result<Profile, OauthError> {
     let (spec, metadata, secret) =
         (&provider.spec, discover(tenant, provider).await?, client_secret(tenant, provider)?);
     let (url, method) =
@@ -69,13 +69,13 @@ pub async fn profile(
     .await?;
 
     // OpenID Connect Core §3.1.3.7
-    let id_token = tokens.id_token.ok_or_else(|| Trouble::answer("it sent no ID token"))?;
+    let id_token = tokens.id_token.ok_or_else(|| OauthError::answer("it sent no ID token"))?;
     let mut claims = verified_claims(platform, tenant, &metadata, id_token.expose(), &spec.client_id).await?;
     if claims.get("azp").is_some_and(|azp| *azp != *spec.client_id) {
-        return Err(Trouble::answer("the ID token's azp is another client"));
+        return Err(OauthError::answer("the ID token's azp is another client"));
     }
     if claims["nonce"] != attempt.nonce {
-        return Err(Trouble::answer("the ID token's nonce is not the one that was sent"));
+        return Err(OauthError::answer("the ID token's nonce is not the one that was sent"));
     }
 
     // §5.4: with a code flow, many providers put these claims in userinfo alone.
@@ -86,10 +86,10 @@ pub async fn profile(
         let Value::Object(userinfo) =
             get_with(&tenant.guard, "its userinfo endpoint", url, &tokens.access_token).await?
         else {
-            return Err(Trouble::answer("its userinfo is not a JSON object"));
+            return Err(OauthError::answer("its userinfo is not a JSON object"));
         };
         if userinfo.get("sub") != claims.get("sub") {
-            return Err(Trouble::answer("its userinfo is about someone else"));
+            return Err(OauthError::answer("its userinfo is about someone else"));
         }
         // Whether an address is verified is said of that address, and of no other.
         let same_email = claims["email"].is_null() || userinfo.get("email") == claims.get("email");
@@ -110,7 +110,7 @@ pub async fn verify_id_jag(
     tenant: &TenantView,
     provider: &Provider,
     assertion: &str,
-) -> Result<Profile, Trouble> {
+) -> Result<Profile, OauthError> {
     let claims =
         verified_claims(platform, tenant, &discover(tenant, provider).await?, assertion, &tenant.issuer)
             .await?;
@@ -123,7 +123,7 @@ async fn verified_claims(
     metadata: &Metadata,
     jwt: &str,
     audience: &str,
-) -> Result<Value, Trouble> {
+) -> Result<Value, OauthError> {
     let now = platform.now();
     let verifying = platform.remote_keys.verify::<Value>(
         tenant.id(),
@@ -134,10 +134,10 @@ async fn verified_claims(
     );
     let claims = verifying
         .await
-        .map_err(|problem| Trouble::answer(format!("its keys could not be fetched: {problem}")))?;
+        .map_err(|problem| OauthError::answer(format!("its keys could not be fetched: {problem}")))?;
     let claims = claims
         .filter(Value::is_object)
-        .ok_or_else(|| Trouble::answer("the token is not signed by one of its keys"))?;
+        .ok_or_else(|| OauthError::answer("the token is not signed by one of its keys"))?;
 
     let time = |name: &str| claims[name].as_f64().map(|seconds| Timestamp::from_unix(seconds as i64));
     let leeway = mcpward_domain::seconds(LEEWAY_SECONDS as u32);
@@ -152,18 +152,18 @@ async fn verified_claims(
     } else {
         return Ok(claims);
     };
-    Err(Trouble::answer(problem))
+    Err(OauthError::answer(problem))
 }
 
-fn read(provider: &Provider, claims: Value, if_unsaid: Verified) -> Result<Profile, Trouble> {
+fn read(provider: &Provider, claims: Value, if_unsaid: Verified) -> Result<Profile, OauthError> {
     let spec = &provider.spec;
     let subject = claims["sub"]
         .as_str()
         .filter(|sub| (1..=255).contains(&sub.len()))
-        .ok_or_else(|| Trouble::answer("the token has no sub"))?;
+        .ok_or_else(|| OauthError::answer("the token has no sub"))?;
     // OpenID Connect Core §5.6.2. Reading it as "no groups" would lift deny rules.
     if !claims["_claim_names"][spec.groups_claim()].is_null() {
-        return Err(Trouble::answer(
+        return Err(OauthError::answer(
             "this person is in too many groups for a token; have the provider send only the groups assigned to the app",
         ));
     }

@@ -12,7 +12,7 @@ use crate::{Error, Result};
 
 /// Why a person whom the provider vouches for is not let in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum Turned {
+pub enum NotAdmitted {
     #[error("the provider sent no email address")]
     NoEmail,
     #[error("the provider does not say that the email address is verified")]
@@ -41,29 +41,29 @@ pub async fn preview(
     store: &TenantStore,
     provider: &Provider,
     profile: &Profile,
-) -> Result<Result<Admission, Turned>> {
+) -> Result<Result<Admission, NotAdmitted>> {
     if let Some(identity) = store.get::<Identity>(Identity::hash_of(provider, &profile.subject)).await? {
         return Ok(store
             .get::<User>(identity.user_id)
             .await?
             .filter(|user| !user.disabled)
             .map(Admission::Known)
-            .ok_or(Turned::Disabled));
+            .ok_or(NotAdmitted::Disabled));
     }
-    let Some(email) = &profile.email else { return Ok(Err(Turned::NoEmail)) };
+    let Some(email) = &profile.email else { return Ok(Err(NotAdmitted::NoEmail)) };
     let in_domain = provider.spec.allows_domain_of(email);
     Ok(match (store.user_by_email(email).await?, profile.verified) {
-        (_, Verified::No) | (Some(_), Verified::Asserted) => Err(Turned::Unverified),
+        (_, Verified::No) | (Some(_), Verified::Asserted) => Err(NotAdmitted::Unverified),
         (None, _) if in_domain => Ok(Admission::Create(email.clone())),
         (Some(user), _) if in_domain || provider.spec.allowed_domains.is_empty() => match user.role {
             // An admin can add a provider that says anything, so its word never makes an owner.
-            Role::Owner => Err(Turned::Owner),
-            _ if user.disabled => Err(Turned::Disabled),
+            Role::Owner => Err(NotAdmitted::Owner),
+            _ if user.disabled => Err(NotAdmitted::Disabled),
             // OpenID Connect Core §5.7: an address can pass to someone else.
-            _ if is_linked(store, provider, &user).await? => Err(Turned::LinkedToAnother),
+            _ if is_linked(store, provider, &user).await? => Err(NotAdmitted::LinkedToAnother),
             _ => Ok(Admission::Link(user)),
         },
-        _ => Err(Turned::Domain),
+        _ => Err(NotAdmitted::Domain),
     })
 }
 
@@ -77,7 +77,7 @@ pub async fn admit(
     source: Source,
     provider: &Provider,
     profile: &Profile,
-) -> Result<Result<Person, Turned>> {
+) -> Result<Result<Person, NotAdmitted>> {
     let actor = Actor {
         label: Some(provider.spec.name.to_string()),
         id: Some(provider.id.to_string()),

@@ -18,8 +18,8 @@ use rmcp::{RoleClient, ServiceExt};
 use serde_json::json;
 
 use super::http_sse;
-use crate::oauth_client::Trouble;
-use crate::servers::connections::{self, Lacking};
+use crate::servers::connections::{self, NoCredential};
+use mcpward_upstream::oauth::OauthError;
 
 /// Someone may be waiting for a registration to be answered.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -43,7 +43,7 @@ pub enum Down {
     #[error("its catalog is read with one person's connection; choose whose, and have them connect to agree")]
     NoReader,
     #[error("no token could be had for it: {0}")]
-    Token(Trouble),
+    Token(OauthError),
     #[error("it has not been read yet")]
     NotRead,
     #[error("it did not answer as an MCP server; check the path, which usually ends in /mcp ({0})")]
@@ -69,9 +69,9 @@ pub async fn read(
                 secrets.add(value.to_str().unwrap_or_default());
                 headers.insert(name, value);
             }
-            Err(Lacking::NotConnected) => return Ok(Some(Err(Down::NoReader))),
-            Err(Lacking::Upstream(trouble)) => return Ok(Some(Err(Down::Token(trouble)))),
-            Err(Lacking::Fault(fault)) => return Err(fault),
+            Err(NoCredential::NotConnected) => return Ok(Some(Err(Down::NoReader))),
+            Err(NoCredential::Upstream(trouble)) => return Ok(Some(Err(Down::Token(trouble)))),
+            Err(NoCredential::Fault(fault)) => return Err(fault),
         }
     }
     Ok(Some(

@@ -11,11 +11,14 @@ use mcpward_platform::{Fault, TenantView};
 use serde_json::{Value, json};
 
 use super::{redirect_uri, same_upstream};
-use crate::oauth_client::{LARGEST_ANSWER, Metadata, TokenEndpoint, Trouble, endpoint};
+use mcpward_upstream::oauth::{LARGEST_ANSWER, Metadata, OauthError, TokenEndpoint, endpoint};
 
 /// The stored client, or else a new one.
-pub async fn client(tenant: &TenantView, server: &Server) -> Result<Result<UpstreamClient, Trouble>, Fault> {
-    let changed = || Ok(Err(Trouble::answer("the server's settings changed meanwhile")));
+pub async fn client(
+    tenant: &TenantView,
+    server: &Server,
+) -> Result<Result<UpstreamClient, OauthError>, Fault> {
+    let changed = || Ok(Err(OauthError::answer("the server's settings changed meanwhile")));
     if let Some(client) = tenant.store.get(server.id).await? {
         // `server` may be a moment old, and its secret must not go to a newer client's endpoint.
         let now = tenant.store.get::<Server>(server.id).await?;
@@ -48,9 +51,13 @@ pub fn for_audit(tenant: &TenantView, server: &Server, url: &str) -> Option<Stri
 
 /// Authorization servers prune the clients that registered themselves. Every connection goes with
 /// ours, so that none is renewed at whichever issuer the upstream names next.
-pub async fn forget_if_unknown(tenant: &TenantView, server: &Server, trouble: &Trouble) -> Result<(), Fault> {
+pub async fn forget_if_unknown(
+    tenant: &TenantView,
+    server: &Server,
+    trouble: &OauthError,
+) -> Result<(), Fault> {
     if server.spec.upstream_auth.client_id.is_some()
-        || !matches!(trouble, Trouble::Refused(code) if code == "invalid_client")
+        || !matches!(trouble, OauthError::Refused(code) if code == "invalid_client")
     {
         return Ok(());
     }
@@ -70,12 +77,12 @@ pub fn token_endpoint<'a>(
     tenant: &'a TenantView,
     server: &Server,
     client: &'a UpstreamClient,
-) -> Result<TokenEndpoint<'a>, Trouble> {
+) -> Result<TokenEndpoint<'a>, OauthError> {
     let sealed = client.secret.as_ref().or(server.upstream_client_secret.as_ref());
     let secret = sealed
         .map(|sealed| tenant.key.open_text(server.id.0, sealed))
         .transpose()
-        .map_err(Trouble::answer)?;
+        .map_err(OauthError::answer)?;
     let details = &client.details;
     Ok(TokenEndpoint {
         guard: &tenant.guard,
@@ -88,7 +95,7 @@ pub fn token_endpoint<'a>(
     })
 }
 
-async fn discover(tenant: &TenantView, server: &Server) -> Result<UpstreamClient, Trouble> {
+async fn discover(tenant: &TenantView, server: &Server) -> Result<UpstreamClient, OauthError> {
     let (auth, url) = (&server.spec.upstream_auth, server.spec.upstream_url.as_deref().unwrap_or_default());
     let url = url.split('?').next().unwrap_or(url);
     let origin = parse_http_url(url).map(|url| url.origin().ascii_serialization()).unwrap_or_default();
@@ -97,7 +104,7 @@ async fn discover(tenant: &TenantView, server: &Server) -> Result<UpstreamClient
     // Servers of the 2025-03-26 revision have no resource metadata, and are their own issuer.
     let issuer = auth.issuer.as_deref().or(described["authorization_servers"][0].as_str()).unwrap_or(&origin);
     if !urls::is_secure(issuer) && !same_origin(issuer, url) && auth.issuer.is_none() {
-        return Err(Trouble::answer("its authorization server is not https"));
+        return Err(OauthError::answer("its authorization server is not https"));
     }
     let metadata = Metadata::discover(&tenant.guard, issuer, &well_known(issuer)).await?;
     let supported =
@@ -143,7 +150,7 @@ async fn resource_metadata(
     guard: &Guard,
     url: &str,
     origin: &str,
-) -> Result<(Value, Option<Scopes>), Trouble> {
+) -> Result<(Value, Option<Scopes>), OauthError> {
     let probing = async {
         let request =
             guard.request(Method::POST, url)?.header("accept", "application/json, text/event-stream");
@@ -153,7 +160,7 @@ async fn resource_metadata(
             .await
             .map_err(|error| outbound::Error::from_cause(&error))
     };
-    let answer = probing.await.map_err(|error| Trouble::Reaching("the upstream", error))?;
+    let answer = probing.await.map_err(|error| OauthError::Reaching("the upstream", error))?;
     let challenge =
         answer.headers().get("www-authenticate").and_then(|value| value.to_str().ok()).unwrap_or_default();
     let parameter =
@@ -171,7 +178,7 @@ async fn resource_metadata(
         if !named.zip(ours).is_some_and(|(named, ours)| {
             format!("{}/", ours.as_str()).starts_with(&format!("{}/", named.as_str()))
         }) {
-            return Err(Trouble::answer("its resource metadata is about another URL than upstream_url"));
+            return Err(OauthError::answer("its resource metadata is about another URL than upstream_url"));
         }
         return Ok((document, parameter(" scope").map(Scopes::parse)));
     }
@@ -184,9 +191,9 @@ async fn register(
     server: &Server,
     metadata: &Metadata,
     scopes: &Scopes,
-) -> Result<(String, AuthMethod, Option<Secret>), Trouble> {
+) -> Result<(String, AuthMethod, Option<Secret>), OauthError> {
     let url = metadata.registration_endpoint.as_deref().ok_or_else(|| {
-        Trouble::answer("it takes no registrations; an admin must set upstream_auth.client_id")
+        OauthError::answer("it takes no registrations; an admin must set upstream_auth.client_id")
     })?;
     let method =
         metadata.auth_method(metadata.offers("client_secret_basic") || metadata.offers("client_secret_post"));
@@ -209,9 +216,11 @@ async fn register(
             Err(outbound::Error::Status(fetched.status))
         }
     };
-    let answer = registering.await.map_err(|error| Trouble::Reaching("its registration endpoint", error))?;
-    let client_id =
-        answer["client_id"].as_str().ok_or_else(|| Trouble::answer("its registration gave no client_id"))?;
+    let answer =
+        registering.await.map_err(|error| OauthError::Reaching("its registration endpoint", error))?;
+    let client_id = answer["client_id"]
+        .as_str()
+        .ok_or_else(|| OauthError::answer("its registration gave no client_id"))?;
     let method = serde_json::from_value(answer["token_endpoint_auth_method"].clone()).unwrap_or(method);
     let secret = answer["client_secret"]
         .as_str()

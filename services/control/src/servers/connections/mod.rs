@@ -10,13 +10,13 @@ use mcpward_platform::outbound::upstream;
 use mcpward_platform::web::Params;
 use mcpward_platform::{Platform, ServerView, TenantView};
 
-pub use renewal::{Lacking, credential};
+pub use renewal::{NoCredential, credential};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::oauth_client::{Attempt, Trouble, endpoint};
 use crate::people::sign_in;
 use crate::{Ctx, Error, Filter, List, Paging, Result};
+use mcpward_upstream::oauth::{Attempt, OauthError, endpoint};
 
 #[derive(Debug, Clone, Serialize, ToSchema)]
 #[schema(as = Connection)]
@@ -160,7 +160,7 @@ impl<'a> Connecting<'a> {
         &self,
         attempt: &Attempt,
         state: &Secret,
-    ) -> Result<Result<String, Trouble>> {
+    ) -> Result<Result<String, OauthError>> {
         let client = discovery::client(self.tenant, &self.server.server).await?;
         Ok(client.and_then(|UpstreamClient { details, .. }| {
             let request =
@@ -175,7 +175,11 @@ impl<'a> Connecting<'a> {
         }))
     }
 
-    pub async fn with_callback(&self, attempt: &Attempt, callback: &Params) -> Result<Result<(), Trouble>> {
+    pub async fn with_callback(
+        &self,
+        attempt: &Attempt,
+        callback: &Params,
+    ) -> Result<Result<(), OauthError>> {
         let client = self.tenant.store.get::<UpstreamClient>(self.server.id()).await?.ok_or_else(changed)?;
         let details = &client.details;
         let asking = async {

@@ -14,7 +14,7 @@ use mcpward_store::Audited;
 use secrecy::ExposeSecret;
 
 use super::{Stored, discovery};
-use crate::oauth_client::{Tokens, Trouble};
+use mcpward_upstream::oauth::{OauthError, Tokens};
 
 /// Longer than a renewal can take. If its process dies, another takes over after this.
 const CLAIM: Duration = seconds(30);
@@ -22,16 +22,16 @@ const WAIT_STEP: Duration = Duration::from_millis(25);
 const WAIT_STEPS: u32 = 600;
 
 #[derive(Debug, thiserror::Error)]
-pub enum Lacking {
+pub enum NoCredential {
     #[error("there is no working connection")]
     NotConnected,
     #[error("no token could be had for the upstream: {0}")]
-    Upstream(#[from] Trouble),
+    Upstream(#[from] OauthError),
     #[error(transparent)]
     Fault(#[from] Fault),
 }
 
-impl From<mcpward_store::Error> for Lacking {
+impl From<mcpward_store::Error> for NoCredential {
     fn from(error: mcpward_store::Error) -> Self {
         Self::Fault(error.into())
     }
@@ -45,7 +45,7 @@ pub async fn credential(
     server: &Server,
     user: Option<UserId>,
     refused: Option<i64>,
-) -> Result<Credential, Lacking> {
+) -> Result<Credential, NoCredential> {
     let is_good = |version, renew_at: Option<Timestamp>| {
         Some(version) > refused && renew_at.is_none_or(|due| platform.now() < due)
     };
@@ -65,13 +65,13 @@ async fn read_or_renew(
     server: &Server,
     user: Option<UserId>,
     is_good: impl Fn(i64, Option<Timestamp>) -> bool,
-) -> Result<Credential, Lacking> {
+) -> Result<Credential, NoCredential> {
     let mut first_seen = None;
     for _ in 0..WAIT_STEPS {
         let connection = match tenant.store.connection(server.id, user).await? {
             Some(connection) if connection.secret.is_some() || user.is_none() => connection,
             None if user.is_none() => add_shared(tenant, server).await?,
-            _ => return Err(Lacking::NotConnected),
+            _ => return Err(NoCredential::NotConnected),
         };
         // What was renewed while we waited is used even if it is due already, or a token that
         // lives for moments would be renewed once for every waiting request.
@@ -80,7 +80,7 @@ async fn read_or_renew(
             return ready(tenant, server, &connection);
         }
         if server.spec.upstream_auth.kind == UpstreamAuthKind::UserApiKey {
-            return Err(Lacking::NotConnected);
+            return Err(NoCredential::NotConnected);
         }
         let now = platform.now();
         // In a task of its own: if the caller left half-way, the new refresh token would be lost.
@@ -93,11 +93,11 @@ async fn read_or_renew(
             tokio::time::sleep(WAIT_STEP).await;
         }
     }
-    Err(Trouble::answer("its renewal is taking too long").into())
+    Err(OauthError::answer("its renewal is taking too long").into())
 }
 
 /// The row that processes claim, before there is a token to put in it.
-async fn add_shared(tenant: &TenantView, server: &Server) -> Result<Connection, Lacking> {
+async fn add_shared(tenant: &TenantView, server: &Server) -> Result<Connection, NoCredential> {
     let mut tx = tenant.store.begin(Author::SYSTEM).await?;
     if let Some(connection) = tx.connection(server.id, None).await? {
         return Ok(connection);
@@ -124,7 +124,7 @@ async fn renew(
     server: Server,
     connection: Connection,
     now: Timestamp,
-) -> Result<bool, Lacking> {
+) -> Result<bool, NoCredential> {
     if !tenant.store.claim_renewal(&connection, now, now + CLAIM).await? {
         return Ok(false);
     }
@@ -137,7 +137,7 @@ async fn renew(
             version: released.version + 1,
             ..released
         },
-        Err(Lacking::NotConnected) => Connection { secret: None, ..released },
+        Err(NoCredential::NotConnected) => Connection { secret: None, ..released },
         Err(_) => released,
     };
     tenant.store.finish_renewal(&next).await?;
@@ -148,10 +148,10 @@ async fn ask(
     tenant: &TenantView,
     server: &Server,
     connection: &Connection,
-) -> Result<(Stored, Tokens), Lacking> {
+) -> Result<(Stored, Tokens), NoCredential> {
     let client = discovery::client(tenant, server).await??;
     let old_refresh_token = match connection.user_id {
-        Some(_) => Some(open(&tenant.key, connection)?.refresh_token.ok_or(Lacking::NotConnected)?),
+        Some(_) => Some(open(&tenant.key, connection)?.refresh_token.ok_or(NoCredential::NotConnected)?),
         None => None,
     };
     let form = match &old_refresh_token {
@@ -174,10 +174,10 @@ async fn ask(
             tokens,
         )),
         // GitHub has a name of its own for it.
-        Err(Trouble::Refused(code))
+        Err(OauthError::Refused(code))
             if old_refresh_token.is_some() && matches!(&*code, "invalid_grant" | "bad_refresh_token") =>
         {
-            Err(Lacking::NotConnected)
+            Err(NoCredential::NotConnected)
         }
         Err(trouble) => {
             discovery::forget_if_unknown(tenant, server, &trouble).await?;
@@ -195,15 +195,15 @@ pub fn seal(key: &DataKey, id: ConnectionId, stored: &Stored) -> Sealed {
     key.seal(id.0, &serde_json::to_vec(stored).unwrap_or_default())
 }
 
-fn open(key: &DataKey, connection: &Connection) -> Result<Stored, Lacking> {
+fn open(key: &DataKey, connection: &Connection) -> Result<Stored, NoCredential> {
     let json = key
-        .open(connection.id.0, connection.secret.as_ref().ok_or(Lacking::NotConnected)?)
+        .open(connection.id.0, connection.secret.as_ref().ok_or(NoCredential::NotConnected)?)
         .map_err(Fault::from)?;
     Ok(serde_json::from_slice(json.expose_secret())
         .map_err(|_| Fault::internal("a stored connection cannot be read"))?)
 }
 
-fn ready(tenant: &TenantView, server: &Server, connection: &Connection) -> Result<Credential, Lacking> {
+fn ready(tenant: &TenantView, server: &Server, connection: &Connection) -> Result<Credential, NoCredential> {
     let (auth, token) = (&server.spec.upstream_auth, open(&tenant.key, connection)?.token);
     let own_header = auth
         .header
@@ -214,8 +214,8 @@ fn ready(tenant: &TenantView, server: &Server, connection: &Connection) -> Resul
         || (AUTHORIZATION, format!("Bearer {}", token.expose())),
         |name| (name, token.expose().to_owned()),
     );
-    let value =
-        upstream::header_value(&value).map_err(|_| Trouble::answer("its token does not fit in a header"))?;
+    let value = upstream::header_value(&value)
+        .map_err(|_| OauthError::answer("its token does not fit in a header"))?;
     Ok(Credential {
         connection: connection.id,
         header: (name, value),

@@ -5,9 +5,7 @@ use actix_web::{HttpRequest, HttpResponse};
 use mcpward_platform::auth::discovery::{Document, authorization_server, protected_resource};
 use mcpward_platform::web::{State, cors, not_found, unavailable};
 
-use crate::target::Target;
-
-pub const PREFIX: &str = "/.well-known/oauth-protected-resource";
+use super::target::{PREFIX, Target};
 
 pub async fn inserted(platform: State, request: HttpRequest) -> HttpResponse {
     let appended = [request.path().strip_prefix(PREFIX).unwrap_or_default(), PREFIX].concat();

@@ -8,32 +8,36 @@ use mcpward_platform::outbound::upstream::IDENTITY;
 use mcpward_platform::web::Params;
 use percent_encoding::{CONTROLS, percent_decode_str, utf8_percent_encode};
 
-use crate::denial::Denial;
+use super::answer;
+use super::target::Target;
+use crate::access::Access;
+use crate::error::Error;
 use crate::identity;
 use crate::methods::Intent;
-use crate::pass::Pass;
 use crate::record::Record;
-use crate::target::Target;
 
-pub async fn verify(target: &Target) -> Result<HttpResponse, Denial> {
-    let mut pass = Pass::admit(target).await?;
-    let mut record = Record::begin(&pass);
-    match target.platform.while_reachable(check(&mut pass, &mut record)).await.map_err(Denial::from).flatten()
-    {
+pub async fn verify(target: &Target) -> HttpResponse {
+    let mut access = match target.admit().await {
+        Ok(access) => access,
+        Err(error) => return answer::failed(target, &error, None),
+    };
+    let mut record = Record::begin(&access);
+    let checked = target.platform.while_reachable(check(target, &mut access, &mut record)).await;
+    match checked.map_err(Error::from).flatten() {
         Ok(response) => {
             record.end(Outcome::Ok, None);
-            Ok(response)
+            response
         }
-        Err(denial) => {
-            record.refused(&pass, &denial).await;
-            Ok(pass.refuse(&denial, None))
+        Err(error) => {
+            record.refused(&access, &error).await;
+            answer::refused(target, &access, &error, None)
         }
     }
 }
 
 /// `?scope=` and `?tool=`, or else `/verify/scope/{scope}` or `/verify/tool/{tool}`. Envoy appends the
 /// caller's own path and query to the path that it is given, so there all that follows is ignored.
-fn named(target: &Target) -> Result<Params, Denial> {
+fn named(target: &Target) -> Result<Params, Error> {
     let path = target.request.path().splitn(6, '/').nth(5).unwrap_or_default();
     if path.is_empty() {
         let query = Params::of_query(&target.request)?;
@@ -46,7 +50,7 @@ fn named(target: &Target) -> Result<Params, Denial> {
         return if is_sound && !query.conflicts("scope") && !query.conflicts("tool") {
             Ok(query)
         } else {
-            Err(Denial::UnknownScope)
+            Err(Error::UnknownScope)
         };
     }
     let decode = |segment: &str| percent_decode_str(segment).decode_utf8_lossy().into_owned();
@@ -54,26 +58,26 @@ fn named(target: &Target) -> Result<Params, Denial> {
         [kind @ ("scope" | "tool"), value, ..] if !value.is_empty() => {
             Ok(Params::default().with(kind, decode(value)))
         }
-        _ => Err(Denial::UnknownScope),
+        _ => Err(Error::UnknownScope),
     }
 }
 
-async fn check(pass: &mut Pass, record: &mut Record) -> Result<HttpResponse, Denial> {
-    let (server, named) = (pass.target.server.clone(), named(&pass.target)?);
+async fn check(target: &Target, access: &mut Access, record: &mut Record) -> Result<HttpResponse, Error> {
+    let (server, named) = (access.server.clone(), named(target)?);
     let (spec, scopes) = (server.spec(), Scopes::parse(named.get("scope").unwrap_or_default()));
     let definition = named
         .get("tool")
-        .map(|name| Definition::of(&serde_json::json!({"name": name})).ok_or(Denial::UnknownScope))
+        .map(|name| Definition::of(&serde_json::json!({"name": name})).ok_or(Error::UnknownScope))
         .transpose()?;
     if let Some(definition) = &definition {
-        pass.intent = Intent::call(definition.name());
+        access.intent = Intent::call(definition.name());
     }
-    record.describe(pass, "verify").await?;
-    pass.count(true).await?;
+    record.describe(access, "verify").await?;
+    access.count(true).await?;
     if named.get("scope").is_some() && scopes.is_empty()
         || scopes.iter().any(|scope| spec.level_of(scope).is_none())
     {
-        return Err(Denial::UnknownScope);
+        return Err(Error::UnknownScope);
     }
 
     let level = spec.highest_level(&scopes);
@@ -82,30 +86,30 @@ async fn check(pass: &mut Pass, record: &mut Record) -> Result<HttpResponse, Den
         Some(definition) if !spec.is_proxied() => {
             let tool = Tool {
                 level_override: level,
-                ..Tool::new(server.id(), definition, Review::Approved, pass.target.platform.now())
+                ..Tool::new(server.id(), definition, Review::Approved, access.requester.platform.now())
             };
-            pass.allows(Action::Call(tool.name(), Some(&tool)))?;
+            access.allows(Action::Call(tool.name(), Some(&tool)))?;
         }
         Some(_) => {
-            pass.decide().await?;
-            pass.allows(Action::Hold(level.unwrap_or(Level::Read)))?;
+            access.decide().await?;
+            access.allows(Action::Hold(level.unwrap_or(Level::Read)))?;
         }
-        None => pass.allows(Action::Method(level.unwrap_or(Level::Read)))?,
+        None => access.allows(Action::Method(level.unwrap_or(Level::Read)))?,
     }
-    let held = identity::scopes(pass);
+    let held = identity::scopes(access);
     if let Some(scope) =
         scopes.iter().find(|scope| spec.extra_scope(scope).is_some() && !held.contains(scope))
     {
-        return Err(Denial::LacksScope(scope.to_owned()));
+        return Err(Error::LacksScope(scope.to_owned()));
     }
 
-    let principal = pass.caller.principal();
+    let principal = access.requester.caller.principal();
     let email = principal.user().map(|user| utf8_percent_encode(&user.email, CONTROLS).to_string());
     // Each is always sent, even if empty, so that a proxy which copies it overwrites the caller's own.
     let mut response = HttpResponse::Ok();
     // The caller can ask here too, and with a proxied server's identity could go around the gateway.
     if !spec.is_proxied() {
-        response.insert_header((IDENTITY.as_str(), identity::signed(pass)?.as_bytes()));
+        response.insert_header((IDENTITY.as_str(), identity::signed(access)?.as_bytes()));
     }
     Ok(response
         .insert_header((header::CACHE_CONTROL, "no-store"))

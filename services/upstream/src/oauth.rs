@@ -11,11 +11,11 @@ use mcpward_platform::web::Params;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-pub(crate) const LARGEST_ANSWER: usize = 256 * 1024;
+pub const LARGEST_ANSWER: usize = 256 * 1024;
 
 /// What went wrong at another party, in words for a person.
 #[derive(Debug, thiserror::Error)]
-pub enum Trouble {
+pub enum OauthError {
     #[error("{0} could not be used: {1}")]
     Reaching(&'static str, outbound::Error),
     /// An OAuth error code. Its description is left out, as some servers quote what they were sent.
@@ -25,12 +25,12 @@ pub enum Trouble {
     Answer(String),
 }
 
-impl Trouble {
-    pub(crate) fn answer(problem: impl ToString) -> Self {
+impl OauthError {
+    pub fn answer(problem: impl ToString) -> Self {
         Self::Answer(one_line(&problem.to_string(), 400))
     }
 
-    pub(crate) fn without(self, secrets: &Secrets) -> Self {
+    pub fn without(self, secrets: &Secrets) -> Self {
         if let Self::Answer(problem) = self {
             Self::Answer(secrets.hide(&problem).into_owned())
         } else {
@@ -43,7 +43,7 @@ impl Trouble {
 #[derive(Serialize, Deserialize)]
 pub struct Attempt {
     verifier: Secret,
-    pub(crate) nonce: String,
+    pub nonce: String,
 }
 
 impl Default for Attempt {
@@ -53,7 +53,7 @@ impl Default for Attempt {
 }
 
 impl Attempt {
-    pub(crate) fn request(&self, client_id: &str, redirect_uri: &str, state: &Secret) -> Params {
+    pub fn request(&self, client_id: &str, redirect_uri: &str, state: &Secret) -> Params {
         Params::default()
             .with("response_type", "code")
             .with("client_id", client_id)
@@ -64,23 +64,23 @@ impl Attempt {
     }
 
     /// Reads a callback's query. With `iss` (RFC 9207), a code from another issuer is not sent to this one.
-    pub(crate) fn exchange(
+    pub fn exchange(
         &self,
         callback: &Params,
         issuer: &str,
         sends_iss: bool,
         redirect_uri: &str,
-    ) -> Result<Params, Trouble> {
+    ) -> Result<Params, OauthError> {
         if callback.get("iss").map_or(sends_iss, |iss| iss != issuer) {
-            return Err(Trouble::answer("the answer is not from the issuer that was asked"));
+            return Err(OauthError::answer("the answer is not from the issuer that was asked"));
         }
         if let Some(error) = callback.get("error") {
-            return Err(Trouble::answer(
+            return Err(OauthError::answer(
                 format!("it answered `{error}` {}", callback.get("error_description").unwrap_or_default())
                     .trim_end(),
             ));
         }
-        let code = callback.get("code").ok_or_else(|| Trouble::answer("the answer has no code"))?;
+        let code = callback.get("code").ok_or_else(|| OauthError::answer("the answer has no code"))?;
         let form = Params::default().with("grant_type", "authorization_code").with("code", code);
         Ok(form.with("redirect_uri", redirect_uri).with("code_verifier", self.verifier.expose()))
     }
@@ -88,7 +88,7 @@ impl Attempt {
 
 /// An authorization server's metadata (RFC 8414), as far as a client needs it.
 #[derive(Debug, Deserialize)]
-pub(crate) struct Metadata {
+pub struct Metadata {
     pub issuer: String,
     pub authorization_endpoint: Option<String>,
     pub token_endpoint: Option<String>,
@@ -101,20 +101,21 @@ pub(crate) struct Metadata {
 
 impl Metadata {
     /// Tries the well-known addresses in turn. RFC 8414 §3.3: the document must name the issuer that was asked.
-    pub async fn discover(guard: &Guard, issuer: &str, addresses: &[String]) -> Result<Self, Trouble> {
-        let mut trouble = Trouble::answer("there is nowhere to look for its metadata");
+    pub async fn discover(guard: &Guard, issuer: &str, addresses: &[String]) -> Result<Self, OauthError> {
+        let mut trouble = OauthError::answer("there is nowhere to look for its metadata");
         for address in addresses {
             let document = match guard.get_json(address, LARGEST_ANSWER).await {
                 Ok((document, _)) => document,
                 Err(error) => {
-                    trouble = Trouble::Reaching("its discovery document", error);
+                    trouble = OauthError::Reaching("its discovery document", error);
                     continue;
                 }
             };
-            let metadata: Self = serde_json::from_value(document)
-                .map_err(|error| Trouble::answer(format!("its discovery document is malformed: {error}")))?;
+            let metadata: Self = serde_json::from_value(document).map_err(|error| {
+                OauthError::answer(format!("its discovery document is malformed: {error}"))
+            })?;
             if metadata.issuer.trim_end_matches('/') != issuer.trim_end_matches('/') {
-                return Err(Trouble::answer(format!(
+                return Err(OauthError::answer(format!(
                     "its discovery document names another issuer, {}",
                     metadata.issuer
                 )));
@@ -134,7 +135,7 @@ impl Metadata {
                 .flatten()
                 .all(is_safe)
             {
-                return Err(Trouble::answer("its discovery document names an endpoint that is not https"));
+                return Err(OauthError::answer("its discovery document names an endpoint that is not https"));
             }
             return Ok(metadata);
         }
@@ -162,11 +163,11 @@ impl Metadata {
     }
 }
 
-pub(crate) fn endpoint<'a>(url: &'a Option<String>, name: &str) -> Result<&'a str, Trouble> {
-    url.as_deref().ok_or_else(|| Trouble::answer(format!("its discovery document has no {name}")))
+pub fn endpoint<'a>(url: &'a Option<String>, name: &str) -> Result<&'a str, OauthError> {
+    url.as_deref().ok_or_else(|| OauthError::answer(format!("its discovery document has no {name}")))
 }
 
-pub(crate) struct TokenEndpoint<'a> {
+pub struct TokenEndpoint<'a> {
     pub guard: &'a Guard,
     pub url: &'a str,
     pub client_id: &'a str,
@@ -176,7 +177,7 @@ pub(crate) struct TokenEndpoint<'a> {
     pub wants_id_twice: bool,
 }
 
-pub(crate) struct Tokens {
+pub struct Tokens {
     pub access_token: Secret,
     pub refresh_token: Option<Secret>,
     pub id_token: Option<Secret>,
@@ -184,8 +185,8 @@ pub(crate) struct Tokens {
 }
 
 impl TokenEndpoint<'_> {
-    pub async fn ask(&self, mut form: Params) -> Result<Tokens, Trouble> {
-        let reaching = |error| Trouble::Reaching("its token endpoint", error);
+    pub async fn ask(&self, mut form: Params) -> Result<Tokens, OauthError> {
+        let reaching = |error| OauthError::Reaching("its token endpoint", error);
         let mut request = self
             .guard
             .request(Method::POST, self.url)
@@ -240,7 +241,7 @@ impl TokenEndpoint<'_> {
                 let is_code = error.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_');
                 let error =
                     if is_code { secrets.hide(error).into_owned() } else { secrets.hide_traces(error) };
-                Err(Trouble::Refused(one_line(&error, 64)))
+                Err(OauthError::Refused(one_line(&error, 64)))
             }
             (None, _) => Err(reaching(outbound::Error::Status(fetched.status))),
         }
@@ -248,12 +249,12 @@ impl TokenEndpoint<'_> {
 }
 
 /// A GET with an access token.
-pub(crate) async fn get_with(
+pub async fn get_with(
     guard: &Guard,
     what: &'static str,
     url: &str,
     token: &Secret,
-) -> Result<Value, Trouble> {
+) -> Result<Value, OauthError> {
     let getting = async {
         let request =
             guard.request(Method::GET, url)?.header("accept", "application/json").bearer_auth(token.expose());
@@ -264,5 +265,5 @@ pub(crate) async fn get_with(
             Err(outbound::Error::Status(fetched.status))
         }
     };
-    getting.await.map_err(|error| Trouble::Reaching(what, error))
+    getting.await.map_err(|error| OauthError::Reaching(what, error))
 }

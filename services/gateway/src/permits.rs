@@ -8,10 +8,10 @@ use foldhash::HashMap;
 use mcpward_domain::{Subject, TenantId, leaves_room};
 use parking_lot::Mutex;
 
-use crate::denial::Denial;
-use crate::pass::Pass;
+use crate::access::Access;
+use crate::error::Error;
 
-/// Bodies past this size take a slot of their own while they are in memory.
+/// Bodies past this size take a permit of their own while they are in memory.
 pub const LARGE_BODY: usize = 256 * 1024;
 const LARGE_BODIES_PER_CALLER: usize = 16;
 const LARGE_BODIES_PER_TENANT: usize = 32;
@@ -26,6 +26,7 @@ pub const SMALL_MESSAGE: usize = 64 * 1024;
 enum Key {
     Caller(TenantId, Subject),
     Tenant(TenantId),
+    Requests,
     LargeBodiesFrom(TenantId, Subject),
     LargeBodiesOf(TenantId),
     LargeBodies,
@@ -34,7 +35,7 @@ enum Key {
 }
 
 #[derive(Clone, Default)]
-pub struct Slots(Arc<Mutex<Counts>>);
+pub struct Permits(Arc<Mutex<Counts>>);
 
 #[derive(Default)]
 struct Counts(HashMap<Key, usize>);
@@ -60,29 +61,39 @@ impl Counts {
 }
 
 /// Given back when it is dropped.
-pub struct Slot<const N: usize = 2>(Slots, [Key; N]);
+pub struct Permit {
+    permits: Permits,
+    keys: [Key; 3],
+}
 
 /// The memory that one answer has to hold a message in. Given back when it is dropped.
 pub struct Room {
-    slots: Slots,
+    permits: Permits,
     keys: [Key; 2],
     bytes: usize,
 }
 
-impl Slots {
-    pub(crate) fn request(&self, pass: &Pass) -> Result<Slot, Denial> {
-        let tenant = &pass.target.tenant.tenant;
-        let keys @ [caller, all] = [Key::Caller(tenant.id, pass.caller.subject()), Key::Tenant(tenant.id)];
+impl Permits {
+    pub(crate) fn request(&self, access: &Access) -> Result<Permit, Error> {
+        let tenant = &access.requester.tenant.tenant;
+        let keys @ [caller, of_tenant, _] = [
+            Key::Caller(tenant.id, access.requester.caller.subject()),
+            Key::Tenant(tenant.id),
+            Key::Requests,
+        ];
         self.take(keys, |open| {
             open.of(caller) < tenant.settings.streams_per_caller as usize
-                && open.of(all) < tenant.quotas.streams as usize
+                && open.of(of_tenant) < tenant.quotas.streams as usize
         })
     }
 
-    pub(crate) fn large_body(&self, pass: &Pass) -> Result<Slot<3>, Denial> {
-        let id = pass.target.tenant.id();
-        let keys @ [caller, tenant, all] =
-            [Key::LargeBodiesFrom(id, pass.caller.subject()), Key::LargeBodiesOf(id), Key::LargeBodies];
+    pub(crate) fn large_body(&self, access: &Access) -> Result<Permit, Error> {
+        let id = access.requester.tenant.id();
+        let keys @ [caller, tenant, all] = [
+            Key::LargeBodiesFrom(id, access.requester.caller.subject()),
+            Key::LargeBodiesOf(id),
+            Key::LargeBodies,
+        ];
         self.take(keys, |open| {
             open.of(caller) < LARGE_BODIES_PER_CALLER
                 && open.of(tenant) < LARGE_BODIES_PER_TENANT
@@ -91,26 +102,22 @@ impl Slots {
     }
 
     pub(crate) fn room(&self, tenant: TenantId) -> Room {
-        Room { slots: self.clone(), keys: [Key::BytesOf(tenant), Key::Bytes], bytes: 0 }
+        Room { permits: self.clone(), keys: [Key::BytesOf(tenant), Key::Bytes], bytes: 0 }
     }
 
-    fn take<const N: usize>(
-        &self,
-        keys: [Key; N],
-        is_free: impl FnOnce(&Counts) -> bool,
-    ) -> Result<Slot<N>, Denial> {
+    fn take(&self, keys: [Key; 3], is_free: impl FnOnce(&Counts) -> bool) -> Result<Permit, Error> {
         let mut open = self.0.lock();
         if !is_free(&open) {
-            return Err(Denial::TooManyOpen);
+            return Err(Error::TooManyOpen);
         }
         open.add(&keys, 1);
-        Ok(Slot(self.clone(), keys))
+        Ok(Permit { permits: self.clone(), keys })
     }
 }
 
-impl<const N: usize> Drop for Slot<N> {
+impl Drop for Permit {
     fn drop(&mut self) {
-        self.0.0.lock().subtract(&self.1, 1);
+        self.permits.0.lock().subtract(&self.keys, 1);
     }
 }
 
@@ -121,9 +128,9 @@ impl Room {
         let [tenant, all] = self.keys;
         match size.cmp(&self.bytes) {
             Ordering::Equal => {}
-            Ordering::Less => self.slots.0.lock().subtract(&self.keys, self.bytes - size),
+            Ordering::Less => self.permits.0.lock().subtract(&self.keys, self.bytes - size),
             Ordering::Greater => {
-                let mut held = self.slots.0.lock();
+                let mut held = self.permits.0.lock();
                 if !leaves_room(size - self.bytes, held.of(tenant), held.of(all), HELD_BYTES) {
                     return false;
                 }

@@ -3,21 +3,21 @@
 
 use std::borrow::Cow;
 
-use actix_web::http::header::{HeaderMap, HeaderName};
 use base64::Engine;
-use mcpward_domain::Definition;
+use http::{HeaderMap, HeaderName};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
 use crate::json::{self, Members, resembles, text};
 
 pub const PROTOCOL_VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");
-const METHOD: HeaderName = HeaderName::from_static("mcp-method");
-const NAME: HeaderName = HeaderName::from_static("mcp-name");
+pub const SESSION_ID: HeaderName = HeaderName::from_static("mcp-session-id");
+pub const METHOD: HeaderName = HeaderName::from_static("mcp-method");
+pub const NAME: HeaderName = HeaderName::from_static("mcp-name");
 
 pub const RELATED_TASK: &str = "io.modelcontextprotocol/related-task";
 /// The first revision in which a server may answer any call with a task or a request for input.
-const STATELESS_REVISION: &str = "2026-07-28";
+pub const STATELESS_REVISION: &str = "2026-07-28";
 
 const DEEPEST: usize = 128;
 const LONGEST_METHOD: usize = 200;
@@ -195,11 +195,6 @@ impl<'a> Message<'a> {
             other if is_lookalike(other) => return Err(Malformed::Ambiguous),
             _ => name.or(uri),
         });
-        if method == "tools/call" && !name.as_deref().is_some_and(Definition::is_usable_name) {
-            return Err(Malformed::Shape(
-                "params.name must be a tool's name: 1 to 256 bytes, without control characters or outer spaces",
-            ));
-        }
         Ok(Self { json, id, method: Some(method), name, version: text(version), names_work })
     }
 
@@ -213,7 +208,7 @@ impl<'a> Message<'a> {
     /// The newest revision repeats parts of the body in headers, which an upstream may route by.
     pub fn check_headers(&self, headers: &HeaderMap) -> Result<(), Malformed> {
         let agree = |header, label, agrees: &dyn Fn(&str) -> bool| {
-            let mut values = headers.get_all(header);
+            let mut values = headers.get_all(header).iter();
             match (values.next(), values.next()) {
                 (None, _) => Ok(()),
                 (Some(value), None) if value.to_str().is_ok_and(agrees) => Ok(()),

@@ -1,11 +1,10 @@
 //! Every answer that the gateway gives in the upstream's place.
 
-use actix_web::HttpResponse;
-use actix_web::http::{StatusCode, header};
-use mcpward_control::servers::connections::Lacking;
+use http::StatusCode;
+use mcpward_control::servers::connections::NoCredential;
 use mcpward_domain::Outcome;
 use mcpward_domain::access::Refusal;
-use mcpward_platform::auth::{AuthError, Rejection};
+use mcpward_platform::auth::{AuthError, InvalidToken};
 use mcpward_platform::cache::limits::Exceeded;
 use mcpward_platform::web::body::BodyError;
 use mcpward_platform::web::request_id;
@@ -13,17 +12,18 @@ use mcpward_platform::{Fault, outbound};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use crate::message::Malformed;
-use crate::target::Target;
+use mcpward_mcp::message::Malformed;
 
 /// What MCP has a server answer to a task or a state that it does not know.
 const INVALID_PARAMS: i32 = -32602;
 const METHOD_NOT_FOUND: i32 = -32601;
 
+pub const UNREADABLE: Error = Error::UpstreamAnswer("it is not a JSON-RPC message that can be filtered");
+
 #[derive(Debug, thiserror::Error)]
-pub enum Denial {
+pub enum Error {
     #[error(transparent)]
-    Token(#[from] Rejection),
+    Token(#[from] InvalidToken),
     #[error("requests from this web origin are not allowed")]
     Origin,
     #[error("this server does not accept requests from this address")]
@@ -68,7 +68,7 @@ pub enum Denial {
     NotTheirCredential,
 
     #[error(transparent)]
-    UpstreamToken(Lacking),
+    UpstreamToken(NoCredential),
     #[error("the upstream server cannot be reached: {0}")]
     Unreachable(#[from] outbound::Error),
     #[error("the upstream server did not answer in time")]
@@ -85,9 +85,9 @@ pub enum Denial {
     Fault(#[from] Fault),
 }
 
-impl Denial {
-    fn status(&self) -> StatusCode {
-        use Denial::*;
+impl Error {
+    pub fn status(&self) -> StatusCode {
+        use Error::*;
         match self {
             Token(_) => StatusCode::UNAUTHORIZED,
             Origin | Address | UserAgent | Refused(_) | LacksScope(_) | UnknownScope | NotConnected(_)
@@ -95,7 +95,7 @@ impl Denial {
             Throttled(_) | TooManyOpen => StatusCode::TOO_MANY_REQUESTS,
             Method => StatusCode::METHOD_NOT_ALLOWED,
             MediaType => StatusCode::UNSUPPORTED_MEDIA_TYPE,
-            Body(error) => error.status(),
+            Body(error) => StatusCode::from_u16(error.status().as_u16()).unwrap_or(StatusCode::BAD_REQUEST),
             Malformed(_) | UnknownTask | NoTasks | UnknownRequestState => StatusCode::BAD_REQUEST,
             Session => StatusCode::NOT_FOUND,
             Timeout | Unreachable(outbound::Error::Timeout) => StatusCode::GATEWAY_TIMEOUT,
@@ -112,7 +112,7 @@ impl Denial {
 
     /// The name that it has in the call log, in metrics and in the error's `data`.
     pub fn reason(&self) -> &'static str {
-        use Denial::*;
+        use Error::*;
         match self {
             Token(_) => "invalid_token",
             Origin => "origin_not_allowed",
@@ -135,31 +135,6 @@ impl Denial {
             UpstreamAnswer(_) => "upstream_answer",
             ServerChanged => "server_changed",
             Fault(_) => "unavailable",
-        }
-    }
-
-    /// What to do about a failure to connect. A first request without a token is none: it is how
-    /// every client begins.
-    fn fix(&self) -> Option<&'static str> {
-        match self {
-            Self::Token(Rejection::Missing) => None,
-            Self::Token(Rejection::Expired | Rejection::Revoked) => {
-                Some("Sign in again from the app, or issue a new token.")
-            }
-            Self::Token(Rejection::WrongAudience) => {
-                Some("Give the app this server's exact URL, or issue a token for this server.")
-            }
-            Self::Token(Rejection::Address) => {
-                Some("Issue a token that allows this address. Behind a proxy, check --trusted-proxies.")
-            }
-            Self::Token(_) => Some(
-                "Check that the whole token was copied, that it is from this organization, and that its owner is enabled.",
-            ),
-            Self::Origin => Some("Add the origin to the organization's CORS origins."),
-            Self::Address | Self::UserAgent => {
-                Some("Add it to the server's allowlist. Behind a proxy, check --trusted-proxies.")
-            }
-            _ => None,
         }
     }
 
@@ -187,47 +162,19 @@ impl Denial {
 
     /// Clients send a request again after a 401, 403, 404, 429 or 503, some without asking anyone.
     /// So a request that may have run gets a JSON-RPC error under 200 in place of those.
-    pub fn answer_after_sending(&self, id: Option<&RawValue>) -> HttpResponse {
+    pub fn answer_after_sending(&self, id: Option<&RawValue>) -> (StatusCode, Value) {
         let is_final = matches!(self.status(), StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT);
         let status = if is_final { self.status() } else { StatusCode::OK };
         let never_connected =
             matches!(self, Self::Unreachable(error) if !matches!(error, outbound::Error::BrokeOff));
-        let body = if never_connected { self.json_rpc(id) } else { self.after_sending(id) };
-        HttpResponse::build(status).insert_header((header::CACHE_CONTROL, "no-store")).json(body)
-    }
-
-    pub fn answer(&self, target: &Target, id: Option<&RawValue>) -> HttpResponse {
-        if let Some(fix) = self.fix() {
-            let origin = target
-                .origin()
-                .filter(|_| matches!(self, Self::Origin))
-                .and_then(|origin| origin.to_str().ok());
-            let reason = origin.map_or_else(|| self.to_string(), |origin| format!("{self}: {origin}"));
-            target.platform.note_failed_attempt(target.tenant.id(), &target.request, &reason, fix);
-        }
-        let mut response = HttpResponse::build(self.status());
-        response.insert_header((header::CACHE_CONTROL, "no-store"));
-        match self {
-            // RFC 6750 §3.1: a request without a token gets no error code in its challenge.
-            Self::Token(rejection) => {
-                let error = if *rejection == Rejection::Missing { String::new() } else { format!(", error=\"invalid_token\", error_description=\"{rejection}\"") };
-                let challenge = target.challenge(&format!(", scope=\"{}\"{error}", target.server.spec().spelled_defaults()));
-                let body = json!({"error": "invalid_token", "error_description": rejection.to_string(), "request_id": request_id()});
-                return response.insert_header((header::WWW_AUTHENTICATE, challenge)).json(body);
-            }
-            Self::Throttled(exceeded) => response.insert_header((header::RETRY_AFTER, exceeded.retry_after)),
-            Self::TooManyOpen | Self::Fault(_) => response.insert_header((header::RETRY_AFTER, 1)),
-            Self::Method => response.insert_header((header::ALLOW, "POST, GET, DELETE")),
-            _ => &mut response,
-        }
-        .json(self.json_rpc(id))
+        (status, if never_connected { self.json_rpc(id) } else { self.after_sending(id) })
     }
 }
 
-impl From<AuthError> for Denial {
+impl From<AuthError> for Error {
     fn from(error: AuthError) -> Self {
         match error {
-            AuthError::Rejected(rejection) => rejection.into(),
+            AuthError::Rejected(invalid) => invalid.into(),
             AuthError::Fault(fault) => fault.into(),
         }
     }

@@ -1,12 +1,12 @@
-//! Connections to upstreams. Each worker thread keeps its own, so taking one takes no lock.
+//! Connections to upstreams. Each worker thread has a pool of its own, so its locks are never waited for.
 
-use std::cell::{Cell, RefCell};
-use std::rc::{Rc, Weak};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use futures_util::future::BoxFuture;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
@@ -14,19 +14,20 @@ use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use mcpward_platform::outbound::upstream::Upstream;
 use mcpward_platform::outbound::{Error, Guard, IDLE_TIMEOUT};
+use parking_lot::Mutex;
 
 const IDLE_PER_ORIGIN: usize = 256;
 /// Bounds an answer's headers, and what one connection reads ahead of a slow caller.
 const READ_BUFFER: usize = 64 * 1024;
 
 type Sender = SendRequest<Full<Bytes>>;
-type Idle = Rc<RefCell<Vec<(Instant, Sender)>>>;
+type Idle = Arc<Mutex<Vec<(Instant, Sender)>>>;
 
-#[derive(Default)]
 pub struct Pool {
-    /// By guard and then by origin: a connection is reused only under the guard that allowed it.
-    idle: RefCell<HashMap<*const Guard, HashMap<String, Idle>>>,
-    sweeping: Cell<bool>,
+    /// By the guard's address and then by origin: a connection is reused only under the guard that allowed it.
+    idle: Mutex<HashMap<usize, HashMap<String, Idle>>>,
+    sweeping: AtomicBool,
+    spawn: fn(BoxFuture<'static, ()>),
 }
 
 /// An answer's body. Its connection returns to the pool when it has been read to the end, and
@@ -37,19 +38,32 @@ pub struct Answer {
 }
 
 impl Pool {
+    /// For a worker, whose connections then run beside the requests that use them.
+    pub fn on_this_thread() -> Arc<Self> {
+        Self::new(|task| drop(tokio::task::spawn_local(task)))
+    }
+
+    pub fn on_any_thread() -> Arc<Self> {
+        Self::new(|task| drop(tokio::spawn(task)))
+    }
+
+    fn new(spawn: fn(BoxFuture<'static, ()>)) -> Arc<Self> {
+        Arc::new(Self { idle: Mutex::default(), sweeping: AtomicBool::new(false), spawn })
+    }
+
     /// A request is tried on another connection only if none of it was written to the first.
     pub async fn send(
-        self: &Rc<Self>,
+        self: &Arc<Self>,
         guard: &Arc<Guard>,
         upstream: &Upstream,
         mut request: Request<Full<Bytes>>,
     ) -> Result<Response<Answer>, Error> {
         let idle = self.idle_for(guard, upstream.origin());
         loop {
-            let reused = idle.borrow_mut().pop().filter(|(since, _)| since.elapsed() < IDLE_TIMEOUT);
+            let reused = idle.lock().pop().filter(|(since, _)| since.elapsed() < IDLE_TIMEOUT);
             let (mut sender, is_new) = match reused {
                 Some((_, sender)) => (sender, false),
-                None => (Box::pin(connect(guard, upstream)).await?, true),
+                None => (Box::pin(self.connect(guard, upstream)).await?, true),
             };
             if sender.ready().await.is_err() && !is_new {
                 continue;
@@ -67,35 +81,35 @@ impl Pool {
         }
     }
 
-    fn idle_for(self: &Rc<Self>, guard: &Arc<Guard>, origin: &str) -> Idle {
-        if !self.sweeping.replace(true) {
-            actix_web::rt::spawn(sweep(Rc::downgrade(self)));
+    fn idle_for(self: &Arc<Self>, guard: &Arc<Guard>, origin: &str) -> Idle {
+        if !self.sweeping.swap(true, Ordering::Relaxed) {
+            (self.spawn)(Box::pin(sweep(Arc::downgrade(self))));
         }
-        let mut guards = self.idle.borrow_mut();
-        let origins = guards.entry(Arc::as_ptr(guard)).or_default();
+        let mut guards = self.idle.lock();
+        let origins = guards.entry(Arc::as_ptr(guard).addr()).or_default();
         origins.get(origin).cloned().unwrap_or_else(|| origins.entry(origin.to_owned()).or_default().clone())
     }
-}
 
-async fn connect(guard: &Guard, upstream: &Upstream) -> Result<Sender, Error> {
-    let io = TokioIo::new(guard.connect(&upstream.url).await?);
-    let (sender, connection) = Builder::new()
-        .max_buf_size(READ_BUFFER)
-        .handshake(io)
-        .await
-        .map_err(|error| Error::from_cause(&error))?;
-    actix_web::rt::spawn(connection);
-    Ok(sender)
+    async fn connect(&self, guard: &Guard, upstream: &Upstream) -> Result<Sender, Error> {
+        let io = TokioIo::new(guard.connect(&upstream.url).await?);
+        let (sender, connection) = Builder::new()
+            .max_buf_size(READ_BUFFER)
+            .handshake(io)
+            .await
+            .map_err(|error| Error::from_cause(&error))?;
+        (self.spawn)(Box::pin(async { _ = connection.await }));
+        Ok(sender)
+    }
 }
 
 async fn sweep(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(IDLE_TIMEOUT).await;
         let Some(pool) = pool.upgrade() else { return };
-        for origins in pool.idle.borrow_mut().values_mut() {
+        for origins in pool.idle.lock().values_mut() {
             origins.retain(|_, idle| {
-                idle.borrow_mut().retain(|(since, _)| since.elapsed() < IDLE_TIMEOUT);
-                Rc::strong_count(idle) > 1 || !idle.borrow().is_empty()
+                idle.lock().retain(|(since, _)| since.elapsed() < IDLE_TIMEOUT);
+                Arc::strong_count(idle) > 1 || !idle.lock().is_empty()
             });
         }
     }
@@ -116,9 +130,9 @@ impl Answer {
             }
         }
         if let Some((sender, idle)) =
-            self.connection.take().filter(|(_, idle)| idle.borrow().len() < IDLE_PER_ORIGIN)
+            self.connection.take().filter(|(_, idle)| idle.lock().len() < IDLE_PER_ORIGIN)
         {
-            idle.borrow_mut().push((Instant::now(), sender));
+            idle.lock().push((Instant::now(), sender));
         }
         Ok(None)
     }

@@ -5,11 +5,15 @@ use std::sync::Arc;
 use actix_web::HttpRequest;
 use actix_web::http::header::{self, HeaderValue};
 use mcpward_platform::auth::discovery::Document;
-use mcpward_platform::web::{AssignedHost, State};
+use mcpward_platform::web::{AssignedHost, State, bearer_token, source};
 use mcpward_platform::{Fault, ServerView, TenantView};
 
-use crate::metadata::PREFIX;
+use crate::access::Access;
+use crate::error::Error;
+use crate::requester::Request;
 use crate::session;
+
+pub const PREFIX: &str = "/.well-known/oauth-protected-resource";
 
 #[derive(Clone, Copy)]
 pub enum Endpoint {
@@ -20,7 +24,6 @@ pub enum Endpoint {
     WellKnown(Option<Document>),
 }
 
-#[derive(Clone)]
 pub struct Target {
     pub platform: State,
     pub request: HttpRequest,
@@ -60,8 +63,32 @@ impl Target {
         self.request.headers().get(header::ORIGIN)
     }
 
-    pub fn path(&self) -> &str {
-        &self.path
+    /// The first step. The body is not read until it has passed.
+    pub async fn admit(&self) -> Result<Access, Error> {
+        let token = bearer_token(self.request.headers());
+        Access::admit(&self.platform, &self.tenant, &self.server, self.head(), token)
+            .await
+            .inspect_err(|error| self.platform.metrics.decided(error.outcome(), error.reason()))
+    }
+
+    /// The framework has types of its own for all this, from an older `http`.
+    fn head(&self) -> Request {
+        let mut headers = http::HeaderMap::with_capacity(8);
+        for (name, value) in self.request.headers() {
+            let name = name.as_str();
+            if !matches!(name, "authorization" | "x-api-key" | "cookie" | "host" | "content-length")
+                && let (Ok(name), Ok(value)) = (http::HeaderName::try_from(name), value.as_bytes().try_into())
+            {
+                headers.append(name, value);
+            }
+        }
+        Request {
+            method: self.request.method().as_str().parse().unwrap_or(http::Method::OPTIONS),
+            path: self.path.clone(),
+            query: self.request.query_string().to_owned(),
+            headers,
+            address: source().address,
+        }
     }
 
     fn site(&self) -> &str {

@@ -1,0 +1,94 @@
+//! What is known of one request while it is relayed.
+
+use bytes::Bytes;
+use http::Method;
+use mcpward_platform::cache::pending::Pending;
+use mcpward_platform::outbound::upstream::Credential;
+use serde_json::value::RawValue;
+
+use crate::access::Access;
+use crate::handle::Work;
+use crate::permits::{Permit, Permits, Room};
+use crate::record::Record;
+use crate::session::Session;
+
+/// A request that was let in, for as long as its answer lasts.
+pub struct Call {
+    pub access: Access,
+    pub record: Record,
+    /// The JSON-RPC id, for errors of our own.
+    pub id: Option<Box<RawValue>>,
+    pub kind: Kind,
+    pub answers: Answers,
+    pub in_session: bool,
+    pub credential: Option<Credential>,
+    /// Whether the upstream is sent anything that its errors could give away.
+    pub sends_secrets: bool,
+    pub room: Room,
+    /// As against a notification, or an answer to the server.
+    pub is_request: bool,
+    pub may_name_work: bool,
+    /// The upstream has a message, and has not said that it did nothing.
+    pub may_have_run: bool,
+    pub permit: Option<Permit>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// Of tools or tasks, not all of which may be the caller's to see.
+    List,
+    /// A GET stream, on which any answer may arrive.
+    Stream,
+    Subscription,
+    Other,
+}
+
+impl Kind {
+    /// Nothing is lost when such a request is ended, and its client opens another.
+    pub fn is_long_lived(self) -> bool {
+        matches!(self, Self::Stream | Self::Subscription)
+    }
+}
+
+/// Which requests the answers that come back are for.
+pub enum Answers {
+    /// This one, or the one whose stream it resumes.
+    Own,
+    /// Those posted to an HTTP+SSE session, whose stream began in the generation `since`.
+    Posted {
+        pending: Pending,
+        since: i64,
+    },
+    Unknown,
+}
+
+/// A request in the upstream's terms.
+#[derive(Default)]
+pub struct Outgoing {
+    pub method: Method,
+    pub session: Session,
+    pub body: Bytes,
+    pub task_id: Option<String>,
+    pub tasks: Vec<Work>,
+    pub _large_body: Option<Permit>,
+}
+
+impl Call {
+    pub fn begin(access: Access, permits: &Permits) -> Self {
+        Self {
+            record: Record::begin(&access),
+            room: permits.room(access.requester.tenant.id()),
+            access,
+            id: None,
+            kind: Kind::Other,
+            answers: Answers::Own,
+            in_session: false,
+            credential: None,
+            sends_secrets: false,
+            is_request: false,
+            may_name_work: false,
+            may_have_run: false,
+            permit: None,
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! The path of one request, from where the edge has admitted its caller.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{Method, StatusCode};
+use mcpward_domain::access::Action;
+use mcpward_domain::{Definition, seconds};
+use mcpward_mcp::message::{Malformed, Message};
+use mcpward_platform::{Fault, telemetry};
+use mcpward_upstream::pool::Pool;
+use serde_json::value::RawValue;
+
+use crate::access::Access;
+use crate::call::{Answers, Call, Kind, Outgoing};
+use crate::error::Error;
+use crate::methods::Intent;
+use crate::permits::{LARGE_BODY, Permits};
+use crate::response::{self, Prepared, Response};
+use crate::session::{Resumes, Session};
+use crate::{credential, inspect, request, work};
+
+/// What one worker thread holds for itself, and what it shares with the others.
+pub struct Worker {
+    pub pool: Arc<Pool>,
+    pub permits: Permits,
+}
+
+/// Asked with each length that a body is about to have.
+pub type MayGrow<'a> = &'a mut dyn FnMut(usize) -> Result<(), Error>;
+
+/// A request that the gateway answers in the upstream's place.
+pub struct Stopped {
+    pub call: Call,
+    pub error: Error,
+}
+
+pub async fn relay(
+    worker: &Worker,
+    access: Access,
+    read_body: impl AsyncFnOnce(MayGrow<'_>) -> Result<Bytes, Error>,
+) -> Result<Response, Box<Stopped>> {
+    let platform = access.requester.platform.clone();
+    let mut call = Call::begin(access, &worker.permits);
+    let checks = async {
+        // Bounds what one caller and one tenant hold open.
+        call.permit = Some(worker.permits.request(&call.access)?);
+        // From here on, policy and the upstream see the same message.
+        let message = read_message(&mut call, worker, read_body).await;
+        // Before a bad message is refused, so that it counts too.
+        call.access.count(call.access.intent.tool().is_some()).await?;
+        let mut outgoing = message?;
+        // The body may have been slow to come.
+        call.access.catch_up().await?;
+        // Roles, rules, scopes and held tools.
+        call.access.decide().await?;
+        // A task or a session works only for the caller who was given it.
+        work::check_not_reissued(&call.access, &outgoing.tasks).await?;
+        outgoing.session = join_session(&mut call).await?;
+        // No call runs without its record.
+        check_log_has_room(&call.access)?;
+        // The upstream gets a credential of its own, never the caller's token.
+        take_credential(&mut call, None).await?;
+        Ok(outgoing)
+    };
+    let error = match platform.while_reachable(checks).await.map_err(Error::from).flatten() {
+        // Sent at most once. The answer is inspected on its way back.
+        Ok(outgoing) => match forward(&mut call, worker, outgoing).await {
+            Ok(prepared) => return Ok(prepared.send(call)),
+            Err(error) => {
+                call.record.broke_off(&error);
+                error
+            }
+        },
+        Err(error) => {
+            Box::pin(call.record.refused(&call.access, &error)).await;
+            error
+        }
+    };
+    Err(Box::new(Stopped { call, error }))
+}
+
+async fn read_message(
+    call: &mut Call,
+    worker: &Worker,
+    read_body: impl AsyncFnOnce(MayGrow<'_>) -> Result<Bytes, Error>,
+) -> Result<Outgoing, Error> {
+    let request = call.access.requester.request.clone();
+    let mut outgoing = Outgoing { method: request.method.clone(), ..Outgoing::default() };
+    match request.method {
+        Method::POST => {}
+        Method::DELETE => return Ok(outgoing),
+        Method::GET => {
+            call.kind = Kind::Stream;
+            return Ok(outgoing);
+        }
+        _ => return Err(Error::Method),
+    }
+    if !request.header(CONTENT_TYPE).is_none_or(is_json_in_utf8) {
+        return Err(Error::MediaType);
+    }
+    let mut may_grow = |length| {
+        if length > LARGE_BODY && outgoing._large_body.is_none() {
+            call.access.allows(Action::Connect)?;
+            outgoing._large_body = Some(worker.permits.large_body(&call.access)?);
+        }
+        Ok(())
+    };
+    let body = read_body(&mut may_grow).await?;
+    let body = if body.starts_with(b"\xef\xbb\xbf") { body.slice(3..) } else { body };
+
+    let message = Message::parse(&body)?;
+    check_tool_name(&message)?;
+    call.id = message.id.map(RawValue::to_owned);
+    call.is_request = message.id.is_some() && message.method.is_some();
+    call.kind = match message.method.as_deref() {
+        Some("tools/list" | "tasks/list") => Kind::List,
+        Some("subscriptions/listen") => Kind::Subscription,
+        _ => Kind::Other,
+    };
+    call.access.intent = Intent::of(&message);
+    call.record.describe(&call.access, message.method.as_deref().unwrap_or("response")).await?;
+    message.check_headers(&request.headers)?;
+
+    let opened = match work::open(&call.access, &message) {
+        Err(Error::UnknownTask) => return Err(Box::pin(work::unknown_task(&call.access, &message)).await),
+        opened => opened?,
+    };
+    call.may_name_work = message.may_begin_work(&request.headers) || opened.body.is_some();
+    call.access.intent.continues = opened.tools;
+    let body = opened.body.map_or(body, Bytes::from);
+    Ok(Outgoing { body, task_id: opened.task_id, tasks: opened.tasks, ..outgoing })
+}
+
+/// An upstream that honoured another charset would read other text than we did.
+fn is_json_in_utf8(content_type: &str) -> bool {
+    let mut parts = content_type.split(';').map(str::trim);
+    let is_utf8 = |charset: &str| {
+        ["utf-8", "utf8"].iter().any(|name| charset.trim().trim_matches('"').eq_ignore_ascii_case(name))
+    };
+    parts.next().is_some_and(|media| media.eq_ignore_ascii_case("application/json"))
+        && parts
+            .filter_map(|part| part.split_once('='))
+            .all(|(name, value)| !name.trim().eq_ignore_ascii_case("charset") || is_utf8(value))
+}
+
+fn check_tool_name(message: &Message<'_>) -> Result<(), Malformed> {
+    let is_call = message.method.as_deref() == Some("tools/call");
+    if is_call && !message.name.as_deref().is_some_and(Definition::is_usable_name) {
+        return Err(Malformed::Shape(
+            "params.name must be a tool's name: 1 to 256 bytes, without control characters or outer spaces",
+        ));
+    }
+    Ok(())
+}
+
+async fn join_session(call: &mut Call) -> Result<Session, Error> {
+    let session = Session::of(&call.access)?;
+    call.in_session = session.id.is_some();
+    match &session.resumes {
+        Resumes::Own { tool: Some(tool), .. } => {
+            call.access.intent.continues.push(tool.clone());
+            call.access.decide().await?;
+        }
+        Resumes::Unknown if call.kind == Kind::Stream => call.answers = Answers::Unknown,
+        Resumes::Own { tool: None, .. } | Resumes::Unknown | Resumes::Nothing => {}
+    }
+    Ok(session)
+}
+
+fn check_log_has_room(Access { requester, .. }: &Access) -> Result<(), Fault> {
+    let is_full = requester.platform.usage.is_full_for(requester.tenant.id());
+    if is_full { Err(Fault::internal("the call log cannot keep up")) } else { Ok(()) }
+}
+
+async fn take_credential(call: &mut Call, refused: Option<i64>) -> Result<(), Error> {
+    call.credential = credential::of(&call.access, refused).await?;
+    call.sends_secrets = call.credential.is_some() || !call.access.upstream()?.secrets.is_empty();
+    let personal = call.credential.as_ref().filter(|_| call.access.server.spec().upstream_auth.is_per_user());
+    call.access.connection = personal.map(|credential| credential.connection);
+    Ok(())
+}
+
+async fn forward(call: &mut Call, worker: &Worker, outgoing: Outgoing) -> Result<Prepared, Error> {
+    let (tenant, server) = (call.access.requester.tenant.clone(), call.access.server.clone());
+    let (upstream, patience) = (server.upstream(&tenant)?, seconds(server.spec().timeout_seconds));
+    let has_effects = outgoing.method == Method::POST && !call.kind.is_long_lived();
+    if has_effects {
+        call.access.outlive_token();
+    }
+    // Before it is sent, since the answer may be on the stream before the upstream acknowledges it.
+    if let Some((_, session)) = outgoing.session.message_url.as_ref().filter(|_| call.is_request) {
+        let (id, tool) = (inspect::request_key(call.id.as_deref()), call.access.intent.answering_tool());
+        call.access.requester.platform.pending.add(tenant.id(), session, id, tool.unwrap_or_default()).await;
+    }
+
+    let mut is_repeat = false;
+    loop {
+        let mut request = request::build(&call.access, upstream, &outgoing, call.credential.as_ref())?;
+        telemetry::continue_upstream(request.headers_mut(), call.record.method(), call.access.intent.tool());
+        call.may_have_run = has_effects;
+        let sending = worker.pool.send(&tenant.guard, upstream, request);
+        let answer = call.access.guard(patience, sending).await??;
+        // A 401 is the upstream's own word that it did nothing, so one try with a renewed token is safe.
+        let is_refused = answer.status() == StatusCode::UNAUTHORIZED;
+        call.may_have_run &= !is_refused;
+        match call.credential.as_ref().filter(|_| is_refused).map(|refused| refused.version) {
+            Some(version) if !is_repeat => take_credential(call, Some(version)).await?,
+            Some(_) if server.spec().upstream_auth.is_per_user() => return Err(call.access.not_connected()),
+            _ => return response::prepare(call, answer, patience).await,
+        }
+        is_repeat = true;
+    }
+}

@@ -7,6 +7,7 @@ mod m0004_logs;
 mod m0005_mail_and_two_step;
 mod m0006_providers_and_connections;
 mod m0007_guarantees;
+mod m0008_catalog;
 mod table;
 
 pub use sea_orm_migration::MigratorTrait;
@@ -24,6 +25,7 @@ impl MigratorTrait for Migrator {
             Box::new(m0005_mail_and_two_step::Migration),
             Box::new(m0006_providers_and_connections::Migration),
             Box::new(m0007_guarantees::Migration),
+            Box::new(m0008_catalog::Migration),
         ]
     }
 }

@@ -129,11 +129,11 @@ def test_the_chosen_users_connection_reads_the_catalog(tenant, protected, files,
     path, issuer = f"/mcp-servers/{files['id']}", protected.issuer
     first.connect_app(files)
     second.connect_app(files)
-    assert "choose whose" in tenant.api.post(f"{path}/sync")["health"]["error"]
+    assert "choose whose" in tenant.api.post(f"{path}/sync")["health"]["warnings"][0]
 
     issuer.introspected.clear()
     tenant.api.patch(path, upstream_auth={"type": "user_oauth", "catalog_user_id": second.id})
-    assert "connect to agree" in tenant.api.post(f"{path}/sync")["health"]["error"]
+    assert "connect to agree" in tenant.api.post(f"{path}/sync")["health"]["warnings"][0]
     assert not issuer.introspected
 
     assert "chosen you to read" in second.open(connect_url(tenant, files)).text

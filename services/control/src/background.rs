@@ -110,7 +110,7 @@ async fn read_catalogs(platform: &Arc<Platform>, running: &mut Running<ServerId>
         let platform = platform.clone();
         let is_new = running.start(tenant, server, async move {
             if platform.store.tenant(tenant).claim_probe(server, now, now + seconds(300)).await? {
-                catalog::sync(&platform, tenant, server).await?;
+                catalog::sync(&platform, tenant, server, catalog::Occasion::Schedule).await?;
             }
             Ok(())
         });

@@ -153,12 +153,17 @@ checked_text! {
 }
 
 checked_text! {
-    /// A web origin: scheme, host and port.
+    /// A web origin: scheme, host and port. A browser extension and an app's web view have one too.
     #[schema(example = "https://app.example.com")]
-    Origin, "must be an origin with no path, such as https://app.example.com",
+    Origin, "must be an origin with no path, such as https://app.example.com or chrome-extension://ID",
     |text| {
-        let url = parse_http_url(text).filter(|url| url.path() == "/" && url.query().is_none())?;
-        (!text.contains('*')).then(|| url.origin().ascii_serialization())
+        let is_web = ["http:", "https:"].iter().any(|scheme| text.to_ascii_lowercase().starts_with(scheme));
+        let url = if is_web { parse_http_url(text)? } else { url::Url::parse(text).ok()? };
+        let host = &url[url::Position::BeforeUsername..url::Position::AfterPort];
+        let is_plain = !host.is_empty() && host.len() <= 300 && !host.contains(['*', '@']);
+        let is_bare = matches!(url.path(), "" | "/") && url.query().or(url.fragment()).is_none();
+        let has_pages = !matches!(url.scheme(), "file" | "ftp" | "ws" | "wss" | "javascript" | "data");
+        (is_plain && is_bare && has_pages).then(|| format!("{}://{}", url.scheme(), host.to_ascii_lowercase()))
     }
 }
 

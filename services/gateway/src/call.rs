@@ -1,9 +1,12 @@
 //! What is known of one request while it is relayed.
 
+use std::cell::Cell;
+
 use bytes::Bytes;
 use http::Method;
 use mcpward_platform::cache::pending::Pending;
 use mcpward_platform::outbound::upstream::Credential;
+use mcpward_upstream::answer::Cookies;
 use serde_json::value::RawValue;
 
 use crate::access::Access;
@@ -21,6 +24,10 @@ pub struct Call {
     pub kind: Kind,
     pub answers: Answers,
     pub in_session: bool,
+    /// Those of the session that it is in, or else those that its answer set.
+    pub cookies: Cookies,
+    /// Whether the caller has the id of one of its events, and so can ask for the rest.
+    pub is_resumable: Cell<bool>,
     pub credential: Option<Credential>,
     /// Whether the upstream is sent anything that its errors could give away.
     pub sends_secrets: bool,
@@ -83,6 +90,8 @@ impl Call {
             kind: Kind::Other,
             answers: Answers::Own,
             in_session: false,
+            cookies: Cookies::default(),
+            is_resumable: Cell::new(false),
             credential: None,
             sends_secrets: false,
             is_request: false,

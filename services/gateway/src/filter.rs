@@ -2,14 +2,16 @@
 
 use mcpward_control::servers::catalog;
 use mcpward_domain::access::{Action, Refusal};
-use mcpward_domain::{Definition, ToolChanges};
+use mcpward_domain::{Definition, Offered, ToolChanges};
+use mcpward_mcp::list::{self, Page};
+use mcpward_mcp::message::{Envelope, is_stateless};
 use mcpward_platform::Catalog;
+use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use crate::access::Access;
 use crate::error::{Error, UNREADABLE};
-use mcpward_mcp::json::resembles;
-use mcpward_mcp::message::is_stateless;
+use crate::requester::Requester;
 
 /// Cheap, and errs towards yes.
 pub async fn may_hide_tools(access: &Access) -> Result<bool, Error> {
@@ -21,69 +23,51 @@ pub async fn may_hide_tools(access: &Access) -> Result<bool, Error> {
         || access.may_ever(Action::Method(catalog.highest_level)).is_err())
 }
 
-pub async fn tool_list(access: &mut Access, text: &str) -> Result<String, Error> {
-    // Written anew, so that a client which keeps the first of two members with one name reads what we read.
-    let mut parsed: Value = serde_json::from_str(text).map_err(|_| UNREADABLE)?;
-    filter_list(access, parsed["result"].as_object_mut().ok_or(UNREADABLE)?).await?;
-    Ok(parsed.to_string())
-}
-
-fn has_lookalike(members: &Map<String, Value>, standard: &[&str]) -> bool {
-    members.keys().any(|key| standard.iter().any(|name| key != name && resembles(key, name)))
-}
-
-async fn filter_list(access: &mut Access, result: &mut Map<String, Value>) -> Result<(), Error> {
-    let is_last = result.get("nextCursor").is_none_or(Value::is_null);
-    let tools = result.get_mut("tools").and_then(Value::as_array_mut).ok_or(UNREADABLE)?;
+/// Written anew, so that a client which keeps the first of two members with one name reads what we read.
+pub async fn tool_list(access: &mut Access, message: &Envelope<'_>) -> Result<String, Error> {
+    let page = message.result.and_then(|result| Page::of(result, "tools")).ok_or(UNREADABLE)?;
+    let is_last = page.cursor().is_none_or(str::is_empty);
     let secrets = &access.upstream()?.secrets;
-    tools
-        .iter_mut()
-        .filter_map(Value::as_object_mut)
-        .for_each(|tool| Definition::hide_in_prose(tool, secrets));
-    let definition = |tool: &Value| {
-        tool.as_object()
-            .filter(|members| !has_lookalike(members, &Definition::MEMBERS))
-            .and_then(|_| Definition::of(tool))
+    let read = |item: &&RawValue| {
+        let mut tool = list::tool(item).ok()?;
+        Definition::hide_in_prose(&mut tool, secrets);
+        Some((Definition::of(&tool)?, tool))
     };
-    let listed: Vec<_> =
-        std::mem::take(tools).into_iter().filter_map(|tool| Some((definition(&tool)?, tool))).collect();
+    let listed: Vec<_> = page.items.iter().filter_map(read).collect();
+    record(access, &listed, is_last).await?;
 
-    // Recorded before the list goes on, so that a tool is never shown and then found to be held.
-    let (platform, tenant, server) =
-        (access.requester.platform.clone(), access.requester.tenant.clone(), access.server.clone());
-    let catalog = server.catalog(&tenant).await?;
-    let changed: Vec<_> = listed
-        .iter()
-        .map(|(definition, _)| definition)
-        .filter(|definition| !is_on_record(catalog, definition))
-        .cloned()
-        .collect();
-    if !changed.is_empty() || !server.server.has_baseline {
-        platform
-            .while_reachable(catalog::observe(
-                &platform,
-                &tenant,
-                &server,
-                access.requester.caller.subject(),
-                changed,
-                is_last,
-            ))
-            .await??;
-        access.catch_up().await?;
-    }
-
-    let catalog = access.catalog().await?;
-    tools.extend(
-        listed
-            .into_iter()
-            .filter(|(definition, _)| is_visible(access, catalog, definition))
-            .map(|(_, tool)| tool),
-    );
+    let (catalog, mut result) = (access.catalog().await?, page.rest);
+    let visible = listed.into_iter().filter(|(definition, _)| is_visible(access, catalog, definition));
+    let completed = visible.map(|(_, mut tool)| {
+        list::complete(&mut tool);
+        Value::Object(tool)
+    });
+    result.insert("tools".into(), completed.collect());
+    result.retain(|name, value| name != "nextCursor" || !value.is_null());
     let knows_caching = is_stateless(&access.requester.request.headers);
     if knows_caching || result.contains_key("cacheScope") || result.contains_key("ttlMs") {
         result.insert("cacheScope".into(), "private".into());
     }
-    Ok(())
+    let id = message.id.map_or("null", RawValue::get);
+    Ok(format!(r#"{{"jsonrpc":"2.0","id":{id},"result":{}}}"#, Value::Object(result)))
+}
+
+/// Before the list goes on, so that a tool is never shown and then found to be held.
+async fn record(
+    access: &mut Access,
+    listed: &[(Definition, Map<String, Value>)],
+    is_last: bool,
+) -> Result<(), Error> {
+    let (catalog, secrets) = (access.catalog().await?, &access.upstream()?.secrets);
+    let differing = listed.iter().filter(|(definition, _)| !is_on_record(catalog, definition));
+    let differing: Vec<_> = differing.filter_map(|(_, tool)| Offered::of(tool, secrets)).collect();
+    if differing.is_empty() && access.server.server.has_baseline {
+        return Ok(());
+    }
+    let Requester { platform, tenant, caller, .. } = &access.requester;
+    let observing = catalog::observe(platform, tenant, &access.server, caller.subject(), differing, is_last);
+    platform.while_reachable(observing).await??;
+    access.catch_up().await
 }
 
 fn is_on_record(catalog: &Catalog, definition: &Definition) -> bool {

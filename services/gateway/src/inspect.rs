@@ -16,7 +16,7 @@ use crate::error::{Error, UNREADABLE};
 use crate::handle::Handle;
 use crate::permits::{Room, SMALL_MESSAGE};
 use crate::{filter, identity, session, work};
-use mcpward_mcp::json::{Edits, pick};
+use mcpward_mcp::json::{Edits, mended, pick};
 use mcpward_mcp::message::Envelope;
 
 /// The largest message that is held in memory to be read.
@@ -122,6 +122,7 @@ pub async fn piece(call: &mut Call, piece: Piece, scrutiny: Scrutiny) -> Result<
 /// An empty id tells the client to forget the last. And sealing ids on a stream that may be
 /// someone else's would make it this caller's own.
 fn event_id(call: &Call, id: &str) -> String {
+    call.is_resumable.set(!id.is_empty());
     match call.answers {
         _ if id.is_empty() => String::new(),
         Answers::Unknown => id.to_owned(),
@@ -141,7 +142,8 @@ pub fn fresh_start(call: &Call) -> Event {
 async fn event(call: &mut Call, event: Event, scrutiny: Scrutiny) -> Result<Event, Error> {
     let Some(data) = event.data.as_deref().filter(|data| !data.trim().is_empty()) else { return Ok(event) };
     if event.name.as_deref() == Some("endpoint") {
-        let (handle, requester) = (session::seal_message_url(&call.access, data)?, &call.access.requester);
+        let (handle, requester) =
+            (session::seal_message_url(&call.access, data, &call.cookies)?, &call.access.requester);
         let pending = requester.platform.pending.open(requester.tenant.id(), &handle);
         call.answers = Answers::Posted { pending, since: requester.tenant.generation };
         return Ok(Event {
@@ -163,6 +165,7 @@ async fn event(call: &mut Call, event: Event, scrutiny: Scrutiny) -> Result<Even
 }
 
 async fn message(call: &mut Call, text: &str) -> Result<Verdict, Error> {
+    let text = &*mended(text);
     let (message, mut edits) = (Envelope::parse(text).map_err(|_| UNREADABLE)?, Edits::of(text));
     // A list is cut to what this caller may see. Anything else may be about another's call.
     if matches!(call.answers, Answers::Unknown) && !message.is_tool_list {
@@ -171,7 +174,7 @@ async fn message(call: &mut Call, text: &str) -> Result<Verdict, Error> {
     if message.result.or(message.error).is_some() {
         let tool = answering_tool(call, message.id).await;
         if message.is_tool_list {
-            return filter::tool_list(&mut call.access, text).await.map(Verdict::Changed);
+            return filter::tool_list(&mut call.access, &message).await.map(Verdict::Changed);
         }
         match tool {
             Ok(tool) => {

@@ -76,8 +76,13 @@ impl Record {
     }
 
     pub fn answered(&mut self, status: u16) {
-        match status {
-            200..300 => self.end(Outcome::Ok, None),
+        match (self.method(), status) {
+            (_, 200..300) => self.end(Outcome::Ok, None),
+            // Working clients ask for these to learn what a server speaks, and go on without.
+            (Some("GET" | "DELETE" | "initialize"), 405)
+            | (Some("server/discover"), 400 | 404..=406 | 415 | 422 | 501) => {
+                self.end(Outcome::Ok, Some("not_offered"))
+            }
             _ => {
                 self.end(Outcome::Failed, Some("upstream_status"));
                 if let Some(call) = &mut self.call {

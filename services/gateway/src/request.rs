@@ -53,6 +53,7 @@ pub fn build(
     // A compressed answer could not be filtered, nor a comment put between its events.
     headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
     headers.insert(IDENTITY, identity::signed(access)?);
+    session.cookies.add_to(&mut headers);
     if let Some(id) = &session.id {
         headers.insert(message::SESSION_ID, id.clone());
     }

@@ -6,16 +6,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::StatusCode;
 use http::response::Parts;
+use mcpward_upstream::answer::{self, Cookies, EVENTS, Unusable, names_dead_session};
 
 use crate::call::{Call, Kind};
 use crate::error::Error;
-use crate::handle::Handle;
 use crate::inspect::{self, Scrutiny};
 use crate::permits::SMALL_MESSAGE;
+use crate::session;
 use crate::stream::{self, Chunks, Mode};
 use mcpward_upstream::pool::Answer;
-
-const EVENTS: &str = "text/event-stream";
 
 pub struct Response {
     pub head: Head,
@@ -116,38 +115,17 @@ async fn gather(
     shortage.map_or(Ok(gathered), Err)
 }
 
-/// Servers built from the SDKs' examples answer 400 for a session that they have forgotten, and
-/// clients start a new one only on 404.
-fn names_dead_session(body: &[u8]) -> bool {
-    let text = String::from_utf8_lossy(body).to_ascii_lowercase();
-    [
-        "no valid session",
-        "invalid or missing session",
-        "session not found",
-        "invalid session",
-        "unknown session",
-    ]
-    .iter()
-    .any(|words| text.contains(words))
-}
-
-fn head(call: &Call, parts: &Parts) -> Result<Head, Error> {
-    use http::header::{CONTENT_ENCODING, CONTENT_TYPE, WWW_AUTHENTICATE};
-    let status = match parts.status.as_u16() {
-        401 | 407 => Err(Error::UpstreamCredentials),
-        403 if parts.headers.contains_key(WWW_AUTHENTICATE) => Err(Error::UpstreamCredentials),
-        300..400 => Err(Error::UpstreamRedirect),
-        _ if parts.headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") => {
-            Err(Error::UpstreamAnswer("it is compressed"))
-        }
-        200..600 => Ok(parts.status),
-        _ => Err(Error::UpstreamAnswer("its status is unknown")),
-    }?;
-    let media = parts
-        .headers
-        .get(CONTENT_TYPE)
-        .and_then(|value| value.to_str().ok()?.split(';').next())
-        .map(str::trim);
+fn head(call: &mut Call, parts: &Parts) -> Result<Head, Error> {
+    answer::check(parts).map_err(|unusable| match unusable {
+        Unusable::Credentials => Error::UpstreamCredentials,
+        Unusable::Redirect => Error::UpstreamRedirect,
+        Unusable::Compressed => Error::UpstreamAnswer("it is compressed"),
+        Unusable::UnknownStatus => Error::UpstreamAnswer("its status is unknown"),
+    })?;
+    // Later cookies are ignored, so that a session's id stays the same.
+    if !call.in_session {
+        call.cookies = Cookies::set_by(&parts.headers);
+    }
     let harmless = |media: &str| {
         let known = [EVENTS, "application/json"].into_iter().find(|known| media.eq_ignore_ascii_case(known));
         known.unwrap_or("text/plain; charset=utf-8")
@@ -155,14 +133,17 @@ fn head(call: &Call, parts: &Parts) -> Result<Head, Error> {
     let mut copied = Vec::new();
     for (name, value) in &parts.headers {
         if name == "mcp-session-id" {
-            copied.push(("mcp-session-id", Handle::Session.seal(&call.access, value).into_bytes()));
+            copied.push((
+                "mcp-session-id",
+                session::seal_id(&call.access, value.as_bytes(), &call.cookies).into_bytes(),
+            ));
         } else if let Some(name) =
             ["mcp-protocol-version", "retry-after", "allow"].into_iter().find(|kept| name.as_str() == *kept)
         {
             copied.push((name, value.as_bytes().to_vec()));
         }
     }
-    Ok(Head { status, content_type: media.map(harmless), copied })
+    Ok(Head { status: parts.status, content_type: answer::media_type(&parts.headers).map(harmless), copied })
 }
 
 impl Prepared {

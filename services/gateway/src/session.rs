@@ -3,7 +3,7 @@
 use http::HeaderName;
 use mcpward_mcp::message::SESSION_ID;
 use mcpward_platform::web::Params;
-use url::Position;
+use mcpward_upstream::answer::{self, Cookies};
 
 use crate::access::Access;
 use crate::error::Error;
@@ -19,6 +19,7 @@ pub struct Session {
     pub id: Option<http::HeaderValue>,
     /// With the handle that it came in.
     pub message_url: Option<(http::Uri, String)>,
+    pub cookies: Cookies,
     pub resumes: Resumes,
 }
 
@@ -32,40 +33,50 @@ pub enum Resumes {
     Unknown,
 }
 
-/// The handle for the URL in an `endpoint` event, which must be on the upstream's own origin.
-pub fn seal_message_url(access: &Access, announced: &str) -> Result<String, Error> {
-    let base = &access.upstream()?.url;
-    let url = base
-        .join(announced.trim())
-        .ok()
-        .filter(|url| url.origin() == base.origin() && url.as_str().len() <= 2000);
+pub fn seal_id(access: &Access, id: &[u8], cookies: &Cookies) -> String {
+    seal(Handle::Session, access, id, cookies)
+}
+
+/// The handle for the URL in an `endpoint` event.
+pub fn seal_message_url(access: &Access, announced: &str, cookies: &Cookies) -> Result<String, Error> {
+    let url = answer::message_url(&access.upstream()?.url, announced);
     let url = url.ok_or(Error::UpstreamAnswer("it named a message URL on another origin"))?;
-    Ok(Handle::MessageUrl.seal(access, &url[Position::BeforePath..Position::AfterQuery]))
+    Ok(seal(Handle::MessageUrl, access, url.as_bytes(), cookies))
+}
+
+/// The cookies follow on a line of their own, if there are any.
+fn seal(kind: Handle<'_>, access: &Access, name: &[u8], Cookies(cookies): &Cookies) -> String {
+    if cookies.is_empty() {
+        kind.seal(access, name)
+    } else {
+        kind.seal(access, [name, b"\n", cookies.as_bytes()].concat())
+    }
+}
+
+fn open<T: TryFrom<Vec<u8>>>(kind: Handle<'_>, access: &Access, handle: &str) -> Result<(T, Cookies), Error> {
+    let mut name = kind.open(access, handle).ok_or(Error::Session)?;
+    let cookies = name.split_off(memchr::memchr(b'\n', &name).unwrap_or(name.len()));
+    let cookies = Cookies(String::from_utf8_lossy(cookies.trim_ascii_start()).into_owned());
+    Ok((name.try_into().map_err(|_| Error::Session)?, cookies))
 }
 
 impl Session {
     pub fn of(access: &Access) -> Result<Self, Error> {
-        let request = &access.requester.request;
+        let (request, mut session) =
+            (&access.requester.request, Self { resumes: Resumes::of(access), ..Self::default() });
         let mut ids = request.headers.get_all(SESSION_ID).iter().filter(|id| !id.is_empty());
-        let id = match (ids.next(), ids.next()) {
-            (None, _) => None,
-            (Some(id), None) => {
-                let opened =
-                    id.to_str().ok().and_then(|id| Handle::Session.open(access, id)?.try_into().ok());
-                Some(opened.ok_or(Error::Session)?)
-            }
-            (Some(_), Some(_)) => return Err(Error::Session),
-        };
-        let query = if request.query.is_empty() {
-            Params::default()
-        } else {
-            Params::parse(request.query.as_bytes())?
-        };
-        let message_url = query.get(PARAMETER).map(|handle| {
-            let url = Handle::MessageUrl.open(access, handle).and_then(|url| url.try_into().ok());
-            url.map(|url| (url, handle.to_owned())).ok_or(Error::Session)
-        });
-        Ok(Self { id, message_url: message_url.transpose()?, resumes: Resumes::of(access) })
+        if let Some(handle) = ids.next() {
+            let handle = handle.to_str().ok().filter(|_| ids.next().is_none()).ok_or(Error::Session)?;
+            let (id, cookies) = open(Handle::Session, access, handle)?;
+            (session.id, session.cookies) = (Some(id), cookies);
+        }
+        if !request.query.is_empty()
+            && let Some(handle) = Params::parse(request.query.as_bytes())?.get(PARAMETER)
+        {
+            let (url, cookies) = open(Handle::MessageUrl, access, handle)?;
+            (session.message_url, session.cookies) = (Some((url, handle.to_owned())), cookies);
+        }
+        Ok(session)
     }
 }
 

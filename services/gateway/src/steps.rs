@@ -157,7 +157,7 @@ fn check_tool_name(message: &Message<'_>) -> Result<(), Malformed> {
 
 async fn join_session(call: &mut Call) -> Result<Session, Error> {
     let session = Session::of(&call.access)?;
-    call.in_session = session.id.is_some();
+    (call.in_session, call.cookies) = (session.id.is_some(), session.cookies.clone());
     match &session.resumes {
         Resumes::Own { tool: Some(tool), .. } => {
             call.access.intent.continues.push(tool.clone());

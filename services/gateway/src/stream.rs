@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream::{LocalBoxStream, poll_fn};
 use mcpward_domain::Outcome;
+use mcpward_mcp::message::is_stateless;
 use mcpward_mcp::sse::{Event, Splitter};
 use mcpward_platform::web::in_request;
 use tokio::sync::mpsc;
@@ -169,6 +170,9 @@ impl Pump {
             }
             End::Broken(error) => {
                 self.call.record.broke_off(&error);
+                let may_resume = matches!(error, Error::Unreachable(_))
+                    && self.call.is_resumable.get()
+                    && !is_stateless(&self.call.access.requester.request.headers);
                 let encoded = |event: Event| {
                     let mut encoded = Vec::new();
                     event.encode(&mut encoded);
@@ -179,6 +183,8 @@ impl Pump {
                         encoded(inspect::fresh_start(&self.call))
                     }
                     None if ends_cleanly => return,
+                    // The upstream may still have the answer, and a client asks for it only if it got none.
+                    Some(_) if ends_cleanly && may_resume => return,
                     // Without an answer, the client would wait for one until its own timeout.
                     Some(id) if ends_cleanly => {
                         let data = Some(error.after_sending(Some(id)).to_string());

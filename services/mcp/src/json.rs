@@ -94,6 +94,31 @@ pub fn items(value: Option<&RawValue>) -> Option<Vec<&RawValue>> {
     serde_json::from_str(value?.get()).ok()
 }
 
+/// Makes JSON of two things that servers send and their own clients read. Half a surrogate pair,
+/// from text that JavaScript cut short, becomes U+FFFD. Python's `NaN` and `Infinity` become null.
+pub fn mended(json: &str) -> Cow<'_, str> {
+    if !["\\ud", "\\uD", "NaN", "Infinity"].iter().any(|sign| json.contains(sign)) {
+        return json.into();
+    }
+    let unit = |text: &str| u16::from_str_radix(text.strip_prefix("\\u")?.get(..4)?, 16).ok();
+    let (mut mended, mut rest, mut in_string) = (String::with_capacity(json.len()), json, false);
+    while let Some(first) = rest.chars().next() {
+        let not_a_number =
+            || ["NaN", "Infinity", "-Infinity"].into_iter().find(|word| rest.starts_with(word));
+        let (length, replacement) = match (in_string, first, unit(rest)) {
+            (true, _, Some(0xd800..0xdc00)) if matches!(unit(&rest[6..]), Some(0xdc00..0xe000)) => (12, None),
+            (true, _, Some(0xd800..0xe000)) => (6, Some("\u{fffd}")),
+            (true, '\\', _) => (rest.chars().take(2).map(char::len_utf8).sum(), None),
+            (false, ..) if let Some(word) = not_a_number() => (word.len(), Some("null")),
+            _ => (first.len_utf8(), None),
+        };
+        in_string ^= first == '"';
+        mended.push_str(replacement.unwrap_or(&rest[..length]));
+        rest = &rest[length..];
+    }
+    mended.into()
+}
+
 /// Replacements for values that were read from one text, none of them inside another.
 pub struct Edits<'a> {
     json: &'a str,
@@ -124,5 +149,25 @@ impl<'a> Edits<'a> {
             end = start + value.get().len();
         }
         Some(edited + &self.json[end..])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::mended;
+
+    #[test]
+    fn only_what_is_not_json_is_mended() {
+        for (sent, read) in [
+            (r#""a \ud83d""#, "\"a \u{fffd}\""),
+            (r#""\uDE80\ud83d\ud83d\ude80""#, "\"\u{fffd}\u{fffd}\\ud83d\\ude80\""),
+            (
+                r#"[NaN, -Infinity, "NaN \"Infinity", "\\ud83d"]"#,
+                r#"[null, null, "NaN \"Infinity", "\\ud83d"]"#,
+            ),
+            (r#""\ud8"#, r#""\ud8"#),
+        ] {
+            assert_eq!(mended(sent), read);
+        }
     }
 }

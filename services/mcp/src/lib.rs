@@ -1,5 +1,7 @@
 //! The Model Context Protocol, with no I/O and nothing of mcpward's.
 
+pub mod challenge;
 pub mod json;
+pub mod list;
 pub mod message;
 pub mod sse;

@@ -69,7 +69,7 @@ pub struct Platform {
     pub sessions: sessions::Sessions,
     pub pending: pending::PendingRequests,
     /// Catalog reads, of which a tenant has a few under way at once.
-    pub readers: Shares<TenantId>,
+    pub readers: Shares<(TenantId, bool)>,
     pub passwords: passwords::Passwords,
     pub outbound: outbound::Outbound,
     pub usage: usage::UsageLog,

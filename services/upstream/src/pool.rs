@@ -2,12 +2,12 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::future::BoxFuture;
-use http::{Request, Response};
+use http::{HeaderMap, Request, Response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::http1::{Builder, SendRequest};
@@ -21,6 +21,7 @@ const IDLE_PER_ORIGIN: usize = 256;
 const READ_BUFFER: usize = 64 * 1024;
 
 type Sender = SendRequest<Full<Bytes>>;
+/// Each with the time until which it may be reused.
 type Idle = Arc<Mutex<Vec<(Instant, Sender)>>>;
 
 pub struct Pool {
@@ -35,6 +36,7 @@ pub struct Pool {
 pub struct Answer {
     body: Incoming,
     connection: Option<(Sender, Idle)>,
+    kept_for: Duration,
 }
 
 impl Pool {
@@ -60,7 +62,7 @@ impl Pool {
     ) -> Result<Response<Answer>, Error> {
         let idle = self.idle_for(guard, upstream.origin());
         loop {
-            let reused = idle.lock().pop().filter(|(since, _)| since.elapsed() < IDLE_TIMEOUT);
+            let reused = idle.lock().pop().filter(|(until, _)| Instant::now() < *until);
             let (mut sender, is_new) = match reused {
                 Some((_, sender)) => (sender, false),
                 None => (Box::pin(self.connect(guard, upstream)).await?, true),
@@ -70,7 +72,12 @@ impl Pool {
             }
             match sender.try_send_request(request).await {
                 Ok(response) => {
-                    return Ok(response.map(|body| Answer { body, connection: Some((sender, idle)) }));
+                    let kept_for = kept_for(response.headers());
+                    return Ok(response.map(|body| Answer {
+                        body,
+                        connection: Some((sender, idle)),
+                        kept_for,
+                    }));
                 }
                 Err(mut failure) => match failure.take_message() {
                     Some(unsent) if !is_new => request = unsent,
@@ -102,13 +109,26 @@ impl Pool {
     }
 }
 
+/// A request that is sent as the server closes is lost, and may not be sent again. So we stop a
+/// second before the time that `Keep-Alive` names, or half-way through a shorter one.
+fn kept_for(headers: &HeaderMap) -> Duration {
+    let named = headers.get("keep-alive").and_then(|value| value.to_str().ok()).and_then(|value| {
+        let mut parameters = value.split(',').filter_map(|parameter| parameter.split_once('='));
+        let (_, seconds) = parameters.find(|(name, _)| name.trim().eq_ignore_ascii_case("timeout"))?;
+        seconds.trim().parse().ok().map(Duration::from_secs)
+    });
+    named.map_or(IDLE_TIMEOUT, |time| {
+        time.saturating_sub(Duration::from_secs(1)).max(time / 2).min(IDLE_TIMEOUT)
+    })
+}
+
 async fn sweep(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(IDLE_TIMEOUT).await;
         let Some(pool) = pool.upgrade() else { return };
         for origins in pool.idle.lock().values_mut() {
             origins.retain(|_, idle| {
-                idle.lock().retain(|(since, _)| since.elapsed() < IDLE_TIMEOUT);
+                idle.lock().retain(|(until, _)| Instant::now() < *until);
                 Arc::strong_count(idle) > 1 || !idle.lock().is_empty()
             });
         }
@@ -132,7 +152,7 @@ impl Answer {
         if let Some((sender, idle)) =
             self.connection.take().filter(|(_, idle)| idle.lock().len() < IDLE_PER_ORIGIN)
         {
-            idle.lock().push((Instant::now(), sender));
+            idle.lock().push((Instant::now() + self.kept_for, sender));
         }
         Ok(None)
     }

@@ -13,6 +13,8 @@ mod hidden_tools;
 mod isolation;
 mod late_answers;
 mod messages;
+mod odd_catalogs;
+mod odd_http;
 mod quoted_secrets;
 mod rate_limits;
 mod revocation;

@@ -102,6 +102,9 @@ pub async fn welcome(console: &Console) -> Page {
     let screen = match &server.health.error {
         _ if !server.spec.is_proxied() => screen,
         Some(error) => screen.notice(format!("It could not be read: {error}."), Tone::Bad).form(retry),
+        None if found.is_empty() && !server.health.warnings.is_empty() => {
+            screen.notice(format!("It answers, but {}.", server.health.warnings.join("; ")), Tone::Warn)
+        }
         None => screen
             .notice(format!("It answers, and has {}.", count(found.len(), "tool")), Tone::Good)
             .table((!found.is_empty()).then(|| Table::new(["Tool", "Needs"], rows))),

@@ -5,6 +5,15 @@ use mcpward_control::servers::{self, Health, ServerFilter, ServerInfo, ServerSta
 use super::client_setup;
 use super::prelude::*;
 
+fn speaks(health: &Health) -> String {
+    let Some(protocol) = &health.protocol else { return String::new() };
+    let transport = match protocol.transport {
+        Transport::StreamableHttp => "Streamable HTTP",
+        Transport::HttpSse => "HTTP+SSE",
+    };
+    format!("The upstream speaks MCP {} over {transport}.", protocol.revisions.join(" and "))
+}
+
 fn status(health: &Health) -> Cell {
     let tone = match health.status {
         ServerStatus::Up => Tone::Good,
@@ -27,9 +36,10 @@ pub async fn list(console: &Console) -> Page {
                 server
                     .health
                     .error
-                    .as_deref()
+                    .as_ref()
+                    .or(server.health.warnings.first())
                     .filter(|_| server.spec.enabled)
-                    .map(sentence)
+                    .map(|text| sentence(text))
                     .unwrap_or_default(),
             ),
             Cell::link(
@@ -88,6 +98,9 @@ pub async fn frame(console: &Console) -> Result<(ServerInfo, Screen), ErrorPage>
         screen = screen
             .notice(format!("Its catalog could not be read: {error}. Calls are still passed on."), Tone::Bad);
     }
+    for warning in server.health.warnings.iter().filter(|_| server.spec.enabled) {
+        screen = screen.notice(sentence(warning), Tone::Warn);
+    }
     Ok((server, screen))
 }
 
@@ -98,6 +111,7 @@ pub async fn connect(console: &Console) -> Page {
         .snippets([
             Snippet::new("MCP URL", &view.resource).note("Paste this into an MCP client, and sign in.")
         ])
+        .when(server.health.protocol.is_some(), |screen| screen.text(speaks(&server.health)))
         .when(!server.spec.is_proxied(), |screen| {
             screen
                 .heading("Set up the server")

@@ -8,6 +8,7 @@ pub mod tools;
 
 use std::collections::{BTreeMap, HashMap};
 
+use catalog::{Occasion, Unread};
 use checks::{check, check_change, check_new, choose_catalog_user};
 use mcpward_domain::redaction::names_a_secret;
 use mcpward_domain::secret::Secret;
@@ -52,6 +53,10 @@ pub struct Health {
     pub status: ServerStatus,
     /// Why the last attempt to read the catalog failed.
     pub error: Option<String>,
+    /// What the last read had to leave out, and what to do about it. The server is still up.
+    pub warnings: Vec<String>,
+    /// Absent until a read has succeeded.
+    pub protocol: Option<Protocol>,
     pub checked_at: Option<Timestamp>,
 }
 
@@ -97,6 +102,8 @@ fn health(server: &Server, probe: Option<&Probe>) -> Health {
     Health {
         status,
         error: probe.and_then(|probe| probe.error.clone()),
+        warnings: probe.map(|probe| probe.warnings.clone()).unwrap_or_default(),
+        protocol: probe.and_then(|probe| probe.protocol.clone()),
         checked_at: probe.map(|probe| probe.checked_at),
     }
 }
@@ -178,11 +185,13 @@ pub async fn create(ctx: &Ctx, mut input: Input<ServerInput>) -> Result<ServerIn
     // A token for the upstream is stored with the server, so such a server is read once it exists.
     let needs_token = server.spec.upstream_auth.kind == UpstreamAuthKind::ClientCredentials;
     let reading = if needs_token {
-        Some(Err(catalog::Down::NotRead))
+        Some(Err(Unread::NotYet))
     } else {
-        catalog::read(&ctx.platform, &ctx.tenant, &server).await?
+        catalog::read(&ctx.platform, &ctx.tenant, &server, Occasion::Change).await?
     };
-    if let Some(Err(catalog::Down::Connecting(error @ outbound::Error::OutOfReach(_)))) = &reading {
+    if let Some(Err(Unread::Upstream(mcpward_upstream::Error::Connecting(error)))) = &reading
+        && matches!(error, outbound::Error::OutOfReach(_))
+    {
         return Err(Error::invalid("upstream_url", error));
     }
 
@@ -191,11 +200,11 @@ pub async fn create(ctx: &Ctx, mut input: Input<ServerInput>) -> Result<ServerIn
     tx.insert(&server).await.map_err(Error::if_taken("slug", "server"))?;
     let audited = tx.record(Change::new("server.created", id).after(&for_audit(ctx, &server)));
     if let Some(reading) = reading {
-        catalog::store(&ctx.platform, &mut tx, server.clone(), reading).await?;
+        catalog::store(&ctx.platform, &mut tx, server.clone(), reading, Occasion::Change).await?;
     }
     tx.commit_recorded(audited).await?;
     if needs_token {
-        catalog::sync(&ctx.platform, ctx.tenant.id(), id).await?;
+        catalog::sync(&ctx.platform, ctx.tenant.id(), id, Occasion::Change).await?;
     }
     Ok(ServerInfo { notices, ..info(ctx, &server, ctx.store().get(id).await?.as_ref()) })
 }
@@ -261,7 +270,7 @@ pub async fn update(ctx: &Ctx, id: ServerId, mut patch: Patch<ServerInput>) -> R
 
     if moved || headers.is_some() || replaces_secret || server.spec.upstream_auth != before.spec.upstream_auth
     {
-        catalog::sync(&ctx.platform, ctx.tenant.id(), id).await?;
+        catalog::sync(&ctx.platform, ctx.tenant.id(), id, Occasion::Change).await?;
     }
     Ok(ServerInfo { notices, ..info(ctx, &server, ctx.store().get(id).await?.as_ref()) })
 }
@@ -311,15 +320,15 @@ pub async fn delete(ctx: &Ctx, id: ServerId) -> Result<()> {
 
 pub async fn sync(ctx: &Ctx, id: ServerId) -> Result<ServerInfo> {
     let view = ctx.require_on(Mgmt::Write, id)?;
-    let reading = catalog::read(&ctx.platform, &ctx.tenant, &view.server).await?;
+    let reading = catalog::read(&ctx.platform, &ctx.tenant, &view.server, Occasion::Sync).await?;
     let reading = reading.ok_or_else(|| Error::conflict("a direct server has no catalog here"))?;
     let (mut tx, server) = lock(ctx, id).await?;
     if server.spec.upstream_url != view.spec().upstream_url {
         return Err(Error::conflict("its upstream_url changed while it was being read"));
     }
-    let probe = catalog::store(&ctx.platform, &mut tx, server.clone(), reading).await?;
+    let probe = catalog::store(&ctx.platform, &mut tx, server.clone(), reading, Occasion::Sync).await?;
     // The error may be in the upstream's words, which the audit log would keep for good.
-    let outcome = Health { error: None, ..health(&server, Some(&probe)) };
+    let outcome = Health { error: None, warnings: Vec::new(), ..health(&server, Some(&probe)) };
     tx.commit(Change::new("server.synced", id).after(&outcome)).await?;
     Ok(info(ctx, &server, Some(&probe)))
 }

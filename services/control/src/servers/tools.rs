@@ -49,6 +49,7 @@ pub struct ToolInfo {
     /// From the approved definition to this one.
     pub diff: Option<String>,
     pub definition: Definition,
+    pub extras: Extras,
     pub changed_at: Timestamp,
 }
 
@@ -73,6 +74,7 @@ fn info(ctx: &Ctx, server: &ServerView, tool: &Tool) -> ToolInfo {
         status,
         diff,
         definition,
+        extras: tool.extras.clone(),
         changed_at: tool.changed_at,
     }
 }

@@ -247,6 +247,8 @@ pub struct Probe {
     pub due_at: Timestamp,
     /// As of the last good read.
     pub protocol: Option<Protocol>,
+    /// What was left out, though the server is up.
+    pub warnings: Vec<String>,
 }
 
 /// The resources and prompts of the last good read. Tools have records of their own.
@@ -257,9 +259,20 @@ pub struct Listing {
     pub prompts: Vec<Listed>,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Transport {
+    StreamableHttp,
+    HttpSse,
+}
+
 /// How a server spoke when it was last read.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Protocol {
+    pub transport: Transport,
+    /// The revisions of MCP that it named, oldest first. It may take older ones too.
+    #[schema(example = json!(["2025-11-25", "2026-07-28"]))]
+    pub revisions: Vec<String>,
     /// Whether it says that it runs calls as tasks.
     pub tasks: bool,
 }

@@ -1,98 +1,7 @@
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
-use utoipa::ToSchema;
 
 use crate::redaction::Secrets;
-use crate::{Level, ServerId, Timestamp, ToolId};
-
-/// The members of a tool that steer a model or a client. `_meta` and icons may change freely.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-#[schema(value_type = Object, example = json!({"name": "search", "inputSchema": {"type": "object"}}))]
-pub struct Definition(Map<String, Value>);
-
-impl Definition {
-    pub const LONGEST_NAME: usize = 256;
-    const LARGEST: usize = 256 * 1024;
-    pub const MEMBERS: [&str; 5] = ["name", "title", "description", "inputSchema", "outputSchema"];
-    const HINTS: [&str; 5] = ["title", "readOnlyHint", "destructiveHint", "idempotentHint", "openWorldHint"];
-
-    /// Gives the same result whether an SDK has parsed the tool or it is as the server sent it.
-    pub fn of(tool: &Value) -> Option<Self> {
-        let pick = |from: &Value, names: [&str; 5]| -> Map<String, Value> {
-            names
-                .into_iter()
-                .filter(|name| !from[name].is_null())
-                .map(|name| (name.into(), from[name].clone()))
-                .collect()
-        };
-        tool["name"].as_str().filter(|name| Self::is_usable_name(name))?;
-        let mut members = pick(tool, Self::MEMBERS);
-        let hints = pick(&tool["annotations"], Self::HINTS);
-        if !hints.is_empty() {
-            members.insert("annotations".into(), hints.into());
-        }
-        let whole = Self(members);
-        Some(if whole.size() > Self::LARGEST { whole.without_details() } else { whole })
-    }
-
-    pub fn size(&self) -> usize {
-        serde_json::to_vec(&self.0).map_or(0, |json| json.len())
-    }
-
-    /// Stands in for a definition that is too large to keep. It still changes when that one does.
-    pub fn without_details(&self) -> Self {
-        let note = format!("Too large to keep. Its SHA-256 is {}.", crate::secret::Hash::of(self.to_text()));
-        Self(
-            [("name".to_owned(), self.name().into()), ("description".to_owned(), note.into())]
-                .into_iter()
-                .collect(),
-        )
-    }
-
-    /// For a tool that is kept or passed on. Its schemas stay as they are, since calls must match them.
-    pub fn hide_in_prose(tool: &mut Map<String, Value>, secrets: &Secrets) {
-        for member in ["title", "description"] {
-            tool.get_mut(member).map(|text| secrets.hide_in(text));
-        }
-    }
-
-    /// For showing. The name stays, since rules and URLs use it.
-    pub fn without(&self, secrets: &Secrets) -> Self {
-        let mut members = self.0.clone();
-        for (_, value) in members.iter_mut().filter(|(member, _)| *member != "name") {
-            secrets.hide_in(value);
-        }
-        Self(members)
-    }
-
-    /// An upstream that trims names would run a tool other than the one that a rule was matched on.
-    pub fn is_usable_name(name: &str) -> bool {
-        (1..=Self::LONGEST_NAME).contains(&name.len())
-            && !name.contains(char::is_control)
-            && crate::trim(name) == name
-    }
-
-    pub fn name(&self) -> &str {
-        self.0.get("name").and_then(Value::as_str).unwrap_or_default()
-    }
-
-    pub fn description(&self) -> Option<&str> {
-        self.0.get("description").and_then(Value::as_str)
-    }
-
-    /// The level that the definition itself asks for.
-    pub fn level(&self) -> Level {
-        let read_only = self.0.get("annotations").is_some_and(|hints| hints["readOnlyHint"] == true);
-        if read_only { Level::Read } else { Level::Write }
-    }
-
-    /// Indented, with sorted keys, for diffs.
-    pub fn to_text(&self) -> String {
-        let mut value = Value::Object(self.0.clone());
-        value.sort_all_objects();
-        format!("{value:#}\n")
-    }
-}
+use crate::{Definition, Extras, Level, ServerId, Timestamp, ToolId};
 
 /// Whether an admin has accepted a tool as it now is.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -115,6 +24,7 @@ pub struct Tool {
     pub server_id: ServerId,
     /// As last seen.
     pub definition: Definition,
+    pub extras: Extras,
     pub review: Review,
     /// The highest level of any definition since the last approval.
     pub floor: Level,
@@ -135,6 +45,7 @@ impl Tool {
             server_id,
             floor: definition.level(),
             definition,
+            extras: Extras::default(),
             review,
             level_override: None,
             enabled: true,

@@ -7,6 +7,7 @@ use mcpward_domain::*;
 use mcpward_platform::outbound::upstream::IDENTITY;
 use mcpward_platform::web::Params;
 use percent_encoding::{CONTROLS, percent_decode_str, utf8_percent_encode};
+use serde_json::Map;
 
 use super::answer;
 use super::target::Target;
@@ -67,7 +68,9 @@ async fn check(target: &Target, access: &mut Access, record: &mut Record) -> Res
     let (spec, scopes) = (server.spec(), Scopes::parse(named.get("scope").unwrap_or_default()));
     let definition = named
         .get("tool")
-        .map(|name| Definition::of(&serde_json::json!({"name": name})).ok_or(Error::UnknownScope))
+        .map(|name| {
+            Definition::of(&Map::from_iter([("name".into(), name.into())])).ok_or(Error::UnknownScope)
+        })
         .transpose()?;
     if let Some(definition) = &definition {
         access.intent = Intent::call(definition.name());

@@ -2,6 +2,7 @@
 //! checked, follows no redirect, uses no proxy, and bounds time and size.
 
 pub mod mail;
+mod trust;
 pub mod upstream;
 
 use std::collections::HashMap;
@@ -12,10 +13,12 @@ use std::time::Duration;
 use http::{HeaderMap, Method, StatusCode};
 use mcpward_domain::Slug;
 use mcpward_domain::network::{OutOfReach, Reach};
-use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+pub use trust::roots_as_pem;
 use url::{Host, Url};
 
 use crate::Config;
@@ -24,6 +27,12 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 /// Below the five seconds after which common servers close an idle connection.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// A host that dies sends nothing, and our own comments would keep its streams open for ever.
+const KEEP_ALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(15))
+    .with_interval(Duration::from_secs(5))
+    .with_retries(4);
 
 type Tls = LazyLock<
     Result<Arc<ClientConfig>, rustls::Error>,
@@ -65,23 +74,6 @@ impl Error {
     }
 }
 
-/// The system's roots and `extra`, for libraries that take a PEM bundle in place of their defaults.
-pub fn roots_as_pem(extra: Vec<CertificateDer<'static>>) -> String {
-    let pem = |root: CertificateDer<'_>| {
-        let encoded = base64::Engine::encode(&base64::prelude::BASE64_STANDARD, root);
-        format!("-----BEGIN CERTIFICATE-----\n{encoded}\n-----END CERTIFICATE-----\n")
-    };
-    // Those libraries refuse a whole bundle for one root that they cannot parse.
-    let is_usable = |root: &CertificateDer<'_>| RootCertStore::empty().add(root.clone()).is_ok();
-    rustls_native_certs::load_native_certs()
-        .certs
-        .into_iter()
-        .chain(extra)
-        .filter(is_usable)
-        .map(pem)
-        .collect()
-}
-
 /// The guards of an installation. Each has its own connections, so a tenant never reuses one that
 /// only another may open.
 pub struct Outbound {
@@ -94,20 +86,7 @@ pub struct Outbound {
 impl Outbound {
     pub(crate) fn new(config: &Config) -> Self {
         let extra = config.extra_roots.clone();
-        let tls: Arc<Tls> = Arc::new(LazyLock::new(Box::new(move || {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(
-                rustls_native_certs::load_native_certs().certs.into_iter().chain(extra),
-            );
-            let builder =
-                ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
-            Ok(Arc::new(
-                builder
-                    .with_safe_default_protocol_versions()?
-                    .with_root_certificates(roots)
-                    .with_no_client_auth(),
-            ))
-        })));
+        let tls: Arc<Tls> = Arc::new(LazyLock::new(Box::new(move || trust::config(extra).map(Arc::new))));
         let guard = |networks| {
             let reach = Reach { loopback: config.base_url.is_loopback(), networks };
             Arc::new(Guard { resolver: Resolver(Arc::new(reach)), tls: tls.clone(), client: OnceLock::new() })
@@ -250,7 +229,7 @@ impl Guard {
         Ok((fetched.json()?, fetched.headers))
     }
 
-    /// A bare connection to the URL's origin, for the gateway's own pool.
+    /// A bare connection to the URL's origin, for the pool of connections to MCP servers.
     pub async fn connect(&self, url: &Url) -> Result<Box<dyn Connection>, Error> {
         let io = |error: std::io::Error| Error::Connection(error.to_string());
         let connecting = async {
@@ -273,6 +252,7 @@ impl Guard {
             }
             let stream = connected?;
             stream.set_nodelay(true).map_err(io)?;
+            SockRef::from(&stream).set_tcp_keepalive(&KEEP_ALIVE).map_err(io)?;
             if url.scheme() != "https" {
                 return Ok(Box::new(stream) as Box<dyn Connection>);
             }

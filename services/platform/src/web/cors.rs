@@ -13,7 +13,7 @@ pub fn is_known_origin(platform: &Platform, tenant: &TenantView, origin: &Header
     let Ok(origin) = origin.to_str() else { return false };
     origin == platform.config.base_url.as_str()
         || origin == tenant.origin()
-        || tenant.settings().cors_origins.iter().any(|listed| **listed == *origin)
+        || tenant.settings().cors_origins.iter().any(|listed| listed.eq_ignore_ascii_case(origin))
         || mcpward_domain::parse_http_url(origin).is_some_and(|url| is_loopback(&url))
 }
 

@@ -29,8 +29,8 @@ entity! {
     Tool in tools = "tools", cached AsSet;
     key { id: Uuid }
     fields {
-        server_id: Uuid, definition: String, review: String, floor: String, level_override: Option<String>,
-        enabled: bool, present: bool, seen_in_passing: bool, changed_at: i64,
+        server_id: Uuid, definition: String, extras: String, review: String, floor: String,
+        level_override: Option<String>, enabled: bool, present: bool, seen_in_passing: bool, changed_at: i64,
     }
     write |tool| { name: String = tool.name().to_owned() }
 }
@@ -38,7 +38,7 @@ entity! {
 entity! {
     Probe in probes = "probes", cached Never;
     key { server_id: Uuid }
-    fields { error: Option<String>, checked_at: i64, due_at: i64, protocol: Option<String> }
+    fields { error: Option<String>, checked_at: i64, due_at: i64, protocol: Option<String>, warnings: String }
 }
 
 entity! {

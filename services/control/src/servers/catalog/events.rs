@@ -18,7 +18,7 @@ const LONGEST_DIFF: usize = 16 * 1024;
 
 pub enum Finding {
     Appeared(Tool),
-    Changed { before: Tool, after: Tool },
+    Changed { before: Box<Tool>, after: Tool },
     Removed(Tool),
 }
 

@@ -13,6 +13,9 @@ use super::events::Finding;
 const MOST_TOOLS: usize = 2000;
 const MOST_BYTES: usize = 8 * 1024 * 1024;
 
+/// Counted apart, so that icons cannot crowd out a tool.
+const MOST_EXTRA_BYTES: usize = 4 * 1024 * 1024;
+
 /// Where a list comes from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Seen {
@@ -32,12 +35,13 @@ pub fn adds_to(known: Option<&Tool>, definition: &Definition) -> bool {
     })
 }
 
+/// Also says how many tools there was no room for.
 pub async fn merge(
     tx: &mut Tx,
     mut server: Server,
-    listed: Vec<Definition>,
+    listed: Vec<Offered>,
     seen: Seen,
-) -> Result<Vec<Finding>, Fault> {
+) -> Result<(Vec<Finding>, usize), Fault> {
     let mut known = make_room(tx, server.id, listed.len()).await?;
     let secrets = Upstream::of(tx.key(), &server)?.secrets;
     for tool in known.values_mut().filter(|_| !secrets.is_empty()) {
@@ -54,24 +58,35 @@ pub async fn merge(
         !server.has_baseline && (seen == Seen::ByUs || server.spec.tool_changes == ToolChanges::Notify);
     let (mut names, mut findings) = (HashSet::new(), Vec::new());
 
-    for definition in listed.into_iter().filter(|definition| names.insert(definition.name().to_owned())) {
+    let (mut extra_bytes, mut left_out) = (known.values().map(|tool| tool.extras.size()).sum::<usize>(), 0);
+
+    for Offered { definition, extras } in listed {
+        if !names.insert(definition.name().to_owned()) {
+            continue;
+        }
+        extra_bytes -= known.get(definition.name()).map_or(0, |tool| tool.extras.size());
+        let extras = if extra_bytes + extras.size() <= MOST_EXTRA_BYTES { extras } else { Extras::default() };
+        extra_bytes += extras.size();
         let Some(before) = known.remove(definition.name()) else {
             if room > 0 && bytes + definition.size() <= MOST_BYTES {
                 (room, bytes) = (room - 1, bytes + definition.size());
                 let review = if is_baseline { Review::Approved } else { Review::New };
                 let tool = Tool {
+                    extras,
                     seen_in_passing: seen != Seen::ByUs,
                     ..Tool::new(server.id, definition, review, tx.now())
                 };
                 tx.insert(&tool).await?;
                 findings.extend((!is_baseline).then_some(Finding::Appeared(tool)));
+            } else {
+                left_out += 1;
             }
             continue;
         };
         let fits = definition == before.definition || bytes + definition.size() <= MOST_BYTES;
         let definition = if fits { definition } else { definition.without_details() };
         let tool = match seen {
-            Seen::ByUs => as_we_read_it(before.clone(), definition, is_baseline, tx.now()),
+            Seen::ByUs => as_we_read_it(Tool { extras, ..before.clone() }, definition, is_baseline, tx.now()),
             Seen::InPassing { .. } => as_a_caller_saw_it(before.clone(), definition),
         };
         if tool != before {
@@ -80,7 +95,7 @@ pub async fn merge(
             if tool.latest() != before.latest() && tool.review != Review::Approved
                 || tool.definition != before.definition && !is_baseline
             {
-                findings.push(Finding::Changed { before, after: tool });
+                findings.push(Finding::Changed { before: before.into(), after: tool });
             }
         }
     }
@@ -95,7 +110,7 @@ pub async fn merge(
         server.has_baseline = true;
         tx.update(&server).await?;
     }
-    Ok(findings)
+    Ok((findings, left_out))
 }
 
 fn as_we_read_it(mut tool: Tool, definition: Definition, is_baseline: bool, now: Timestamp) -> Tool {

@@ -1,7 +1,7 @@
 //! What each proxied server offers, and how that changes.
 
 mod events;
-mod http_sse;
+
 mod merge;
 mod read;
 
@@ -13,8 +13,9 @@ use mcpward_domain::*;
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::{Fault, Platform, ServerView, TenantView};
 use mcpward_store::{Audited, Tx};
+use mcpward_upstream::catalog::Reading;
 use merge::Seen;
-pub(crate) use read::{Down, Reading, read};
+pub(crate) use read::{Occasion, Unread, read};
 
 const READ_AGAIN_AFTER: Duration = seconds(15 * 60);
 const RETRY_AFTER: Duration = seconds(60);
@@ -29,49 +30,67 @@ pub(crate) async fn store(
     platform: &Platform,
     tx: &mut Tx,
     server: Server,
-    reading: Result<Reading, Down>,
+    reading: Result<Reading, Unread>,
+    occasion: Occasion,
 ) -> Result<Probe, Fault> {
     let (server_id, now) = (server.id, tx.now());
-    let probe = match reading {
-        Ok(Reading { tools, resources, prompts, protocol }) => {
-            let findings = merge::merge(tx, server.clone(), tools, Seen::ByUs).await?;
-            events::note(platform, tx, &server, &findings).await?;
-            tx.upsert(&Listing { server_id, resources, prompts }).await?;
-            Probe {
-                server_id,
-                error: None,
-                checked_at: now,
-                due_at: now + READ_AGAIN_AFTER,
-                protocol: Some(protocol),
-            }
-        }
-        Err(down) => {
-            let protocol = tx.get::<Probe>(server_id).await?.and_then(|probe| probe.protocol);
-            Probe {
-                server_id,
-                error: Some(down.to_string()),
-                checked_at: now,
-                due_at: now + RETRY_AFTER,
-                protocol,
-            }
-        }
+    let before = tx.get::<Probe>(server_id).await?.filter(|_| occasion != Occasion::Change);
+    let was_hurried = occasion.is_quick()
+        && match &reading {
+            Ok(reading) => reading.was_hurried,
+            Err(unread) => matches!(unread, Unread::Upstream(error) if error.is_timeout()),
+        };
+    let mut probe = Probe {
+        server_id,
+        error: None,
+        checked_at: now,
+        due_at: now + READ_AGAIN_AFTER,
+        protocol: before.as_ref().and_then(|before| before.protocol.clone()),
+        warnings: Vec::new(),
     };
+    match (reading, before) {
+        (Ok(reading), _) => {
+            let (findings, left_out) = merge::merge(tx, server.clone(), reading.tools, Seen::ByUs).await?;
+            events::note(platform, tx, &server, &findings).await?;
+            let kept = tx.get::<Listing>(server_id).await?.map(|kept| (kept.resources, kept.prompts));
+            let (resources, prompts) = kept.unwrap_or_default();
+            let (resources, prompts) =
+                (reading.resources.unwrap_or(resources), reading.prompts.unwrap_or(prompts));
+            tx.upsert(&Listing { server_id, resources, prompts }).await?;
+            (probe.protocol, probe.warnings) = (Some(reading.protocol), reading.warnings);
+            if left_out > 0 {
+                probe.warnings.push(format!("{left_out} tools are not in the catalog, which is full"));
+            }
+        }
+        // Our haste says nothing about the server.
+        (Err(_), Some(before)) if was_hurried => probe = before,
+        (Err(unread @ Unread::NoReader), _) => probe.warnings.push(unread.to_string()),
+        (Err(unread), _) => (probe.error, probe.due_at) = (Some(unread.to_string()), now + RETRY_AFTER),
+    }
+    if was_hurried {
+        probe.due_at = now;
+    }
     tx.upsert(&probe).await?;
     Ok(probe)
 }
 
 /// Reads a server's catalog afresh, on nobody's behalf.
-pub(crate) async fn sync(platform: &Arc<Platform>, tenant: TenantId, server: ServerId) -> Result<(), Fault> {
+pub(crate) async fn sync(
+    platform: &Arc<Platform>,
+    tenant: TenantId,
+    server: ServerId,
+    occasion: Occasion,
+) -> Result<(), Fault> {
     let Some(tenant) = platform.tenant(tenant).await?.filter(|tenant| !tenant.tenant.suspended) else {
         return Ok(());
     };
     let Some(view) = tenant.server(server).filter(|view| view.spec().enabled) else { return Ok(()) };
-    let Some(reading) = read(platform, &tenant, &view.server).await? else { return Ok(()) };
+    let Some(reading) = read(platform, &tenant, &view.server, occasion).await? else { return Ok(()) };
     let mut tx = tenant.store.begin(Author::SYSTEM).await?;
     if let Some(server) =
         tx.get::<Server>(server).await?.filter(|now| now.spec.upstream_url == view.spec().upstream_url)
     {
-        store(platform, &mut tx, server, reading).await?;
+        store(platform, &mut tx, server, reading, occasion).await?;
     }
     Ok(tx.commit_recorded(Audited::BOOKKEEPING).await?)
 }
@@ -82,14 +101,14 @@ pub async fn observe(
     tenant: &TenantView,
     server: &ServerView,
     caller: Subject,
-    mut differing: Vec<Definition>,
+    mut differing: Vec<Offered>,
     is_last: bool,
 ) -> Result<(), Fault> {
     let (tenant_id, id) = (tenant.id(), server.id());
     if deserves_a_read(platform, tenant, server, caller, &differing).await? {
         // In a task of its own, since no other list like it will ask again soon.
         let platform = platform.clone();
-        tokio::spawn(async move { sync(&platform, tenant_id, id).await })
+        tokio::spawn(async move { sync(&platform, tenant_id, id, Occasion::DifferingList).await })
             .await
             .map_err(Fault::internal)??;
     }
@@ -97,7 +116,8 @@ pub async fn observe(
     let Some(tenant) = platform.tenant(tenant_id).await? else { return Ok(()) };
     let Some(view) = tenant.server(id) else { return Ok(()) };
     let catalog = view.catalog(&tenant).await?;
-    differing.retain(|definition| merge::adds_to(catalog.tool(definition.name()), definition));
+    differing
+        .retain(|Offered { definition, .. }| merge::adds_to(catalog.tool(definition.name()), definition));
     let ends_baseline =
         is_last && !view.server.has_baseline && view.spec().tool_changes == ToolChanges::Notify;
     if differing.is_empty() && !ends_baseline
@@ -109,7 +129,8 @@ pub async fn observe(
     if let Some(now) =
         tx.get::<Server>(id).await?.filter(|now| now.spec.upstream_url == server.spec().upstream_url)
     {
-        let findings = merge::merge(&mut tx, now.clone(), differing, Seen::InPassing { is_last }).await?;
+        let (findings, _) =
+            merge::merge(&mut tx, now.clone(), differing, Seen::InPassing { is_last }).await?;
         events::note(platform, &mut tx, &now, &findings).await?;
     }
     Ok(tx.commit_recorded(Audited::BOOKKEEPING).await?)
@@ -120,10 +141,10 @@ async fn deserves_a_read(
     tenant: &TenantView,
     server: &ServerView,
     caller: Subject,
-    differing: &[Definition],
+    differing: &[Offered],
 ) -> Result<bool, Fault> {
     let (catalog, mut difference) = (server.catalog(tenant).await?, String::new());
-    for definition in differing {
+    for Offered { definition, .. } in differing {
         let known = catalog.tool(definition.name());
         if known.is_none_or(|tool| !tool.seen_in_passing) {
             difference += &format!("{:?} {}", known.map(|tool| tool.changed_at), definition.to_text());

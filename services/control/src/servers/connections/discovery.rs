@@ -4,6 +4,7 @@ use http::Method;
 use mcpward_domain::secret::Secret;
 use mcpward_domain::urls::{ResourceKey, same_origin};
 use mcpward_domain::*;
+use mcpward_mcp::challenge::bearer_parameter;
 use mcpward_platform::auth::discovery::protected_resource_url;
 use mcpward_platform::outbound::upstream::Upstream;
 use mcpward_platform::outbound::{self, Guard};
@@ -161,15 +162,11 @@ async fn resource_metadata(
             .map_err(|error| outbound::Error::from_cause(&error))
     };
     let answer = probing.await.map_err(|error| OauthError::Reaching("the upstream", error))?;
-    let challenge =
-        answer.headers().get("www-authenticate").and_then(|value| value.to_str().ok()).unwrap_or_default();
-    let parameter =
-        |name: &str| challenge.split_once(&format!("{name}=\"")).and_then(|(_, rest)| rest.split('"').next());
+    let challenges = answer.headers().get_all("www-authenticate");
+    let parameter = |name| challenges.iter().find_map(|value| bearer_parameter(value.to_str().ok()?, name));
+    let scopes = parameter("scope").map(|scope| Scopes::parse(&scope));
 
-    for address in parameter("resource_metadata")
-        .map(str::to_owned)
-        .into_iter()
-        .chain([url, origin].map(protected_resource_url))
+    for address in parameter("resource_metadata").into_iter().chain([url, origin].map(protected_resource_url))
     {
         let Ok((document, _)) = guard.get_json(&address, LARGEST_ANSWER).await else { continue };
         // §3.3. Otherwise an upstream could have us fetch, and hand it, tokens for some other service.
@@ -180,9 +177,9 @@ async fn resource_metadata(
         }) {
             return Err(OauthError::answer("its resource metadata is about another URL than upstream_url"));
         }
-        return Ok((document, parameter(" scope").map(Scopes::parse)));
+        return Ok((document, scopes));
     }
-    Ok((Value::Null, parameter(" scope").map(Scopes::parse)))
+    Ok((Value::Null, scopes))
 }
 
 /// RFC 7591

@@ -1,0 +1,164 @@
+//! A tool as its server describes it.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use utoipa::ToSchema;
+
+use crate::Level;
+use crate::redaction::Secrets;
+
+/// The members of a tool that steer a model or a client.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+#[schema(value_type = Object, example = json!({"name": "search", "inputSchema": {"type": "object"}}))]
+pub struct Definition(pub(super) Map<String, Value>);
+
+impl Definition {
+    pub const LONGEST_NAME: usize = 256;
+    const LARGEST: usize = 256 * 1024;
+    const MEMBERS: [&str; 5] = ["name", "title", "description", "inputSchema", "outputSchema"];
+    const HINTS: [&str; 5] = ["title", "readOnlyHint", "destructiveHint", "idempotentHint", "openWorldHint"];
+
+    /// `None` unless its name is usable.
+    pub fn of(tool: &Map<String, Value>) -> Option<Self> {
+        let pick = |from: &Map<String, Value>, names: [&str; 5]| -> Map<String, Value> {
+            let given =
+                |name: &str| Some((name.into(), from.get(name).filter(|value| !value.is_null())?.clone()));
+            names.into_iter().filter_map(given).collect()
+        };
+        tool.get("name")?.as_str().filter(|name| Self::is_usable_name(name))?;
+        let mut members = pick(tool, Self::MEMBERS);
+        let hints = tool.get("annotations").and_then(Value::as_object).map(|hints| pick(hints, Self::HINTS));
+        if let Some(hints) = hints.filter(|hints| !hints.is_empty()) {
+            members.insert("annotations".into(), hints.into());
+        }
+        let whole = Self(members);
+        Some(if whole.size() > Self::LARGEST { whole.without_details() } else { whole })
+    }
+
+    pub fn size(&self) -> usize {
+        serde_json::to_vec(&self.0).map_or(0, |json| json.len())
+    }
+
+    /// Stands in for a definition that is too large to keep. It still changes when that one does.
+    pub fn without_details(&self) -> Self {
+        let note = format!("Too large to keep. Its SHA-256 is {}.", crate::secret::Hash::of(self.to_text()));
+        Self(
+            [("name".to_owned(), self.name().into()), ("description".to_owned(), note.into())]
+                .into_iter()
+                .collect(),
+        )
+    }
+
+    /// For a tool that is kept or passed on. Its schemas stay as they are, since calls must match them.
+    pub fn hide_in_prose(tool: &mut Map<String, Value>, secrets: &Secrets) {
+        for member in ["title", "description"] {
+            tool.get_mut(member).map(|text| secrets.hide_in(text));
+        }
+    }
+
+    /// For showing. The name stays, since rules and URLs use it.
+    pub fn without(&self, secrets: &Secrets) -> Self {
+        let mut members = self.0.clone();
+        for (_, value) in members.iter_mut().filter(|(member, _)| *member != "name") {
+            secrets.hide_in(value);
+        }
+        Self(members)
+    }
+
+    /// An upstream that trims names would run a tool other than the one that a rule was matched on.
+    pub fn is_usable_name(name: &str) -> bool {
+        (1..=Self::LONGEST_NAME).contains(&name.len())
+            && !name.contains(char::is_control)
+            && crate::trim(name) == name
+    }
+
+    pub fn name(&self) -> &str {
+        self.0.get("name").and_then(Value::as_str).unwrap_or_default()
+    }
+
+    pub fn description(&self) -> Option<&str> {
+        self.0.get("description").and_then(Value::as_str)
+    }
+
+    /// The level that the definition itself asks for.
+    pub fn level(&self) -> Level {
+        let read_only = self.0.get("annotations").is_some_and(|hints| hints["readOnlyHint"] == true);
+        if read_only { Level::Read } else { Level::Write }
+    }
+
+    /// Indented, with sorted keys, for diffs.
+    pub fn to_text(&self) -> String {
+        let mut value = Value::Object(self.0.clone());
+        value.sort_all_objects();
+        format!("{value:#}\n")
+    }
+}
+
+impl PartialEq for Definition {
+    fn eq(&self, other: &Self) -> bool {
+        same_members(&self.0, &other.0)
+    }
+}
+
+fn same_members(a: &Map<String, Value>, b: &Map<String, Value>) -> bool {
+    a.len() == b.len()
+        && a.iter().all(|(name, value)| b.get(name).is_some_and(|other| same(name, value, other)))
+}
+
+/// Three of JSON Schema's lists are sets, and servers write them in whatever order their sets have.
+fn same(name: &str, a: &Value, b: &Value) -> bool {
+    let as_set = |items: &[Value]| items.iter().map(Value::to_string).collect::<BTreeSet<_>>();
+    match (a, b) {
+        (Value::Object(a), Value::Object(b)) => same_members(a, b),
+        (Value::Array(a), Value::Array(b)) if matches!(name, "required" | "enum" | "type") => {
+            a == b || as_set(a) == as_set(b)
+        }
+        (Value::Array(a), Value::Array(b)) => {
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| same("", a, b))
+        }
+        _ => a == b,
+    }
+}
+
+/// A tool's other members, such as `_meta` and `icons`. They may change freely.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[schema(value_type = Object, example = json!({"icons": [{"src": "https://example.com/search.png"}]}))]
+pub struct Extras(Map<String, Value>);
+
+impl Extras {
+    const LARGEST: usize = 64 * 1024;
+
+    pub fn size(&self) -> usize {
+        serde_json::to_vec(&self.0).map_or(0, |json| json.len())
+    }
+}
+
+/// A tool as a server lists it.
+#[derive(Debug, Clone)]
+pub struct Offered {
+    pub definition: Definition,
+    pub extras: Extras,
+}
+
+impl Offered {
+    pub fn of(tool: &Map<String, Value>, secrets: &Secrets) -> Option<Self> {
+        let mut extras = Map::new();
+        for (name, value) in tool.iter().filter(|(name, _)| !Definition::MEMBERS.contains(&name.as_str())) {
+            let mut value = value.clone();
+            if let Some(hints) = value.as_object_mut().filter(|_| name == "annotations") {
+                hints.retain(|hint, _| !Definition::HINTS.contains(&hint.as_str()));
+                if hints.is_empty() {
+                    continue;
+                }
+            }
+            secrets.hide_in(&mut value);
+            // One large icon does not cost the `_meta`.
+            if value.to_string().len() <= Extras::LARGEST {
+                extras.insert(secrets.hide(name).into_owned(), value);
+            }
+        }
+        Some(Self { definition: Definition::of(tool)?, extras: Extras(extras) })
+    }
+}

@@ -1,0 +1,129 @@
+//! Which certificates are trusted: those under the system's roots, and under the operator's.
+
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{WebPkiServerVerifier, verify_server_name};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+
+pub fn config(extra: Vec<CertificateDer<'static>>) -> Result<ClientConfig, Error> {
+    let (mut roots, provider) =
+        (RootCertStore::empty(), Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    roots.add_parsable_certificates(
+        rustls_native_certs::load_native_certs().certs.into_iter().chain(extra.clone()),
+    );
+    let builder =
+        ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions()?;
+    if extra.is_empty() || roots.is_empty() {
+        return Ok(builder.with_root_certificates(roots).with_no_client_auth());
+    }
+    let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), provider).build();
+    let verifier =
+        Verifier { usual: usual.map_err(|error| Error::General(error.to_string()))?, listed: extra };
+    Ok(builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth())
+}
+
+/// The system's roots and `extra`, for libraries that take a PEM bundle in place of their defaults.
+pub fn roots_as_pem(extra: Vec<CertificateDer<'static>>) -> String {
+    let pem = |root: CertificateDer<'_>| {
+        let encoded = base64::Engine::encode(&base64::prelude::BASE64_STANDARD, root);
+        format!("-----BEGIN CERTIFICATE-----\n{encoded}\n-----END CERTIFICATE-----\n")
+    };
+    // Those libraries refuse a whole bundle for one root that they cannot parse.
+    let is_usable = |root: &CertificateDer<'_>| RootCertStore::empty().add(root.clone()).is_ok();
+    rustls_native_certs::load_native_certs()
+        .certs
+        .into_iter()
+        .chain(extra)
+        .filter(is_usable)
+        .map(pem)
+        .collect()
+}
+
+/// `openssl req -x509` marks a certificate as an authority's, which webpki refuses from a server.
+/// We take one that the operator listed itself. Everything else is webpki's to decide.
+#[derive(Debug)]
+struct Verifier {
+    usual: Arc<WebPkiServerVerifier>,
+    listed: Vec<CertificateDer<'static>>,
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        match self.usual.verify_server_cert(certificate, intermediates, name, ocsp, now) {
+            // webpki has checked the dates by the time it says this.
+            Err(Error::InvalidCertificate(CertificateError::Other(cause)))
+                if matches!(cause.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
+                    && self.listed.iter().any(|listed| listed[..] == certificate[..]) =>
+            {
+                verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
+                Ok(ServerCertVerified::assertion())
+            }
+            verdict => verdict,
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.usual.verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.usual.verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.usual.supported_verify_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair, date_time_ymd};
+
+    use super::*;
+
+    fn as_openssl_makes_it(until: i32) -> CertificateDer<'static> {
+        let mut params = CertificateParams::new(["notes.internal".to_owned()]).unwrap();
+        (params.is_ca, params.not_after) =
+            (IsCa::Ca(BasicConstraints::Unconstrained), date_time_ymd(until, 1, 1));
+        params.self_signed(&KeyPair::generate().unwrap()).unwrap().der().clone()
+    }
+
+    #[test]
+    fn an_authoritys_certificate_serves_only_if_listed_current_and_for_that_name() {
+        let [listed, expired, other] = [4000, 2000, 4000].map(as_openssl_makes_it);
+        let (all, mut roots) = (vec![listed.clone(), expired.clone()], RootCertStore::empty());
+        roots.add_parsable_certificates(all.clone());
+        let provider = rustls::crypto::aws_lc_rs::default_provider().into();
+        let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), provider).build().unwrap();
+        let verifier = Verifier { usual, listed: all };
+        let is_trusted = |certificate, name: &'static str| {
+            verifier
+                .verify_server_cert(certificate, &[], &name.try_into().unwrap(), &[], UnixTime::now())
+                .is_ok()
+        };
+        assert!(is_trusted(&listed, "notes.internal"));
+        assert!(!is_trusted(&listed, "wiki.internal"));
+        assert!(!is_trusted(&expired, "notes.internal"));
+        assert!(!is_trusted(&other, "notes.internal"));
+    }
+}

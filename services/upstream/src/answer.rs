@@ -1,0 +1,99 @@
+//! What an upstream's answer means. The relay and our own client both ask here, so they agree.
+
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE, COOKIE, SET_COOKIE, WWW_AUTHENTICATE};
+use http::response::Parts;
+use http::{HeaderMap, HeaderValue};
+use url::{Position, Url};
+
+pub const EVENTS: &str = "text/event-stream";
+const LONGEST_MESSAGE_URL: usize = 2000;
+/// They travel in a session's id, which proxies must let through.
+const MOST_COOKIE_BYTES: usize = 2048;
+
+pub enum Unusable {
+    Credentials,
+    Redirect,
+    Compressed,
+    UnknownStatus,
+}
+
+pub fn check(parts: &Parts) -> Result<(), Unusable> {
+    match parts.status.as_u16() {
+        401 | 407 => Err(Unusable::Credentials),
+        403 if parts.headers.contains_key(WWW_AUTHENTICATE) => Err(Unusable::Credentials),
+        300..400 => Err(Unusable::Redirect),
+        _ if is_compressed(&parts.headers) => Err(Unusable::Compressed),
+        200..600 => Ok(()),
+        _ => Err(Unusable::UnknownStatus),
+    }
+}
+
+/// Servers also write `none` or a charset here. The header is never passed on, so a caller reads
+/// the bytes that we read.
+fn is_compressed(headers: &HeaderMap) -> bool {
+    let values = headers.get_all(CONTENT_ENCODING).iter().filter_map(|value| value.to_str().ok());
+    values.flat_map(|value| value.split(',')).any(|coding| {
+        let coding = coding.trim().to_ascii_lowercase();
+        matches!(coding.trim_start_matches("x-"), "gzip" | "deflate" | "br" | "zstd" | "compress")
+    })
+}
+
+pub fn media_type(headers: &HeaderMap) -> Option<&str> {
+    headers.get(CONTENT_TYPE)?.to_str().ok()?.split(';').next().map(str::trim)
+}
+
+/// Servers built from the SDKs' examples answer 400 for a session that they have forgotten, and
+/// clients start a new one only on 404.
+pub fn names_dead_session(body: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(body).to_ascii_lowercase();
+    [
+        "no valid session",
+        "invalid or missing session",
+        "session not found",
+        "invalid session",
+        "unknown session",
+        "session expired",
+        "server not initialized",
+        "no transport found",
+    ]
+    .iter()
+    .any(|words| text.contains(words))
+}
+
+/// The path and query in an HTTP+SSE `endpoint` event, which must be on the upstream's own origin.
+pub fn message_url(upstream: &Url, announced: &str) -> Option<String> {
+    let url = upstream.join(announced.trim()).ok()?;
+    (url.origin() == upstream.origin() && url.as_str().len() <= LONGEST_MESSAGE_URL)
+        .then(|| url[Position::BeforePath..Position::AfterQuery].to_owned())
+}
+
+/// What was set when a session began, which is how a load balancer finds the replica that has it.
+#[derive(Clone, Default)]
+pub struct Cookies(pub String);
+
+impl Cookies {
+    pub fn set_by(headers: &HeaderMap) -> Self {
+        let mut kept = String::new();
+        for value in headers.get_all(SET_COOKIE).iter().filter_map(|value| value.to_str().ok()) {
+            let pair = value.split(';').next().unwrap_or_default().trim();
+            let has_value =
+                pair.split_once('=').is_some_and(|(name, value)| !name.is_empty() && !value.is_empty());
+            if has_value && kept.len() + pair.len() <= MOST_COOKIE_BYTES {
+                kept.extend([if kept.is_empty() { "" } else { "; " }, pair]);
+            }
+        }
+        Self(kept)
+    }
+
+    /// After any that an admin stored.
+    pub fn add_to(&self, headers: &mut HeaderMap) {
+        if self.0.is_empty() {
+            return;
+        }
+        let stored = headers.get(COOKIE).and_then(|stored| stored.to_str().ok());
+        let all = stored.map_or_else(|| self.0.clone(), |stored| format!("{stored}; {}", self.0));
+        if let Ok(all) = HeaderValue::try_from(all) {
+            headers.insert(COOKIE, all);
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Asking an upstream what it offers.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use mcpward_domain::secret::Hash;
+use mcpward_domain::{Definition, Listed, Offered, Protocol, one_line};
+use mcpward_mcp::json::{pick, text};
+use mcpward_mcp::list::{self, OddTool, Page};
+use mcpward_platform::outbound;
+use serde_json::json;
+use serde_json::value::RawValue;
+use tokio::time::{Instant, timeout_at};
+
+use crate::{Client, Endpoint, Error};
+
+const MOST_PAGES: usize = 2000;
+const MOST_BYTES: usize = 16 * 1024 * 1024;
+const MOST_LISTED: usize = 500;
+const MOST_NAMED: usize = 10;
+/// For the resources, and again for the prompts.
+const SIDE_LIST_TIME: Duration = Duration::from_secs(15);
+
+pub struct Reading {
+    pub protocol: Protocol,
+    pub tools: Vec<Offered>,
+    /// Absent if they could not be read this time.
+    pub resources: Option<Vec<Listed>>,
+    pub prompts: Option<Vec<Listed>>,
+    pub warnings: Vec<String>,
+    /// Whether more time might have brought more.
+    pub was_hurried: bool,
+}
+
+/// Takes at most `time`, and a moment to end the session.
+pub async fn read(endpoint: &Endpoint, known: Option<&Protocol>, time: Duration) -> Result<Reading, Error> {
+    let (deadline, mut warnings) = (Instant::now() + time, Vec::new());
+    let mut client = by(deadline, Client::connect(endpoint, known)).await?;
+    // Some servers declare too little, so each list is asked for, and only a declared one is missed.
+    let listed = match by(deadline, list(&mut client, "tools/list", "tools", usize::MAX, &mut warnings)).await
+    {
+        Ok(listed) => listed,
+        Err(Error::Answered { .. } | Error::NotMcp(_)) if !client.declares("tools") => Vec::new(),
+        Err(error) => {
+            client.close(known).await;
+            return Err(error);
+        }
+    };
+    let tools = tools(endpoint, &listed, &mut warnings);
+
+    let (mut side_lists, mut was_hurried) = ([None, None], false);
+    let asked = [("resources/list", "resources"), ("prompts/list", "prompts")];
+    for ((method, member), found) in asked.into_iter().zip(&mut side_lists) {
+        let deadline = deadline.min(Instant::now() + SIDE_LIST_TIME.min(time / 2));
+        match by(deadline, list(&mut client, method, member, MOST_LISTED, &mut warnings)).await {
+            Ok(items) => *found = Some(items.iter().filter_map(|item| summary(endpoint, item)).collect()),
+            Err(Error::Answered { .. } | Error::NotMcp(_)) if !client.declares(member) => {
+                *found = Some(Vec::new())
+            }
+            Err(error) => {
+                was_hurried |= error.is_timeout();
+                warnings.push(format!("its {member} could not be read: {error}"));
+            }
+        }
+    }
+    let [resources, prompts] = side_lists;
+    Ok(Reading { protocol: client.close(known).await, tools, resources, prompts, warnings, was_hurried })
+}
+
+async fn by<T>(deadline: Instant, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    timeout_at(deadline, Box::pin(work)).await.map_err(|_| outbound::Error::Timeout)?
+}
+
+/// Every page. A server that ignores cursors, or ends with an empty one, sends a page again.
+async fn list(
+    client: &mut Client<'_>,
+    method: &'static str,
+    member: &'static str,
+    most: usize,
+    warnings: &mut Vec<String>,
+) -> Result<Vec<Box<RawValue>>, Error> {
+    let (mut items, mut seen, mut bytes) = (Vec::new(), HashSet::new(), 0);
+    let (mut params, mut cursors) = (json!({}), HashSet::new());
+    while cursors.len() < MOST_PAGES && bytes < MOST_BYTES && items.len() <= most {
+        let result = match client.ask(method, params.clone()).await {
+            Err(error) if params["cursor"] == "" && !error.is_timeout() => return Ok(items),
+            result => result?,
+        };
+        let Some(page) = Page::of(&result, member) else {
+            let words = format!("it has no list of {member}");
+            return if params["cursor"] == "" { Ok(items) } else { Err(Error::Answered { method, words }) };
+        };
+        bytes += result.get().len();
+        let fresh = page.items.iter().filter(|item| seen.insert(Hash::of(item.get())));
+        items.extend(fresh.map(|item| (*item).to_owned()));
+        match page.cursor() {
+            Some(cursor) if cursors.insert(cursor.to_owned()) => params = json!({"cursor": cursor}),
+            _ if items.len() <= most => return Ok(items),
+            _ => {}
+        }
+    }
+    items.truncate(most);
+    warnings.push(format!("only its first {} {member} were read", items.len()));
+    Ok(items)
+}
+
+fn tools(endpoint: &Endpoint, listed: &[Box<RawValue>], warnings: &mut Vec<String>) -> Vec<Offered> {
+    let (secrets, mut tools, mut odd) = (&endpoint.upstream.secrets, Vec::new(), Vec::new());
+    for item in listed {
+        match list::tool(item) {
+            Ok(mut tool) => {
+                Definition::hide_in_prose(&mut tool, secrets);
+                tools.extend(Offered::of(&tool, secrets).or_else(|| {
+                    let name = tool["name"].as_str().map(String::from);
+                    odd.push(OddTool {
+                        name,
+                        problem: "its name is empty, too long, or has control characters or outer spaces",
+                    });
+                    None
+                }));
+            }
+            Err(tool) => odd.push(tool),
+        }
+    }
+    for OddTool { name, problem } in odd.iter().take(MOST_NAMED) {
+        let which = name.as_ref().map(|name| format!("the tool `{}`", one_line(&secrets.hide(name), 100)));
+        warnings.push(format!(
+            "{} is left out, because {problem}; correct it in the server",
+            which.as_deref().unwrap_or("a tool")
+        ));
+    }
+    if odd.len() > MOST_NAMED {
+        warnings.push(format!("{} more tools are left out", odd.len() - MOST_NAMED));
+    }
+    tools
+}
+
+fn summary(endpoint: &Endpoint, item: &RawValue) -> Option<Listed> {
+    let [name, uri, description] = pick(Some(item), ["name", "uri", "description"]);
+    let shown = |value, most| text(value).map(|text| one_line(&endpoint.upstream.secrets.hide(&text), most));
+    let uri = shown(uri, 500);
+    Some(Listed {
+        name: shown(name, 200).or_else(|| uri.clone())?,
+        uri,
+        description: shown(description, 500),
+    })
+}

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 
-from faults.ops_support import headers_seen_upstream, refusal
+from faults.probes import headers_seen_upstream, refusal
 from support.oauth import obtain_tokens
 from support.process import wait_until
 from support.product import Mcpward, master_key

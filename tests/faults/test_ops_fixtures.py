@@ -8,8 +8,8 @@ import pyotp
 import pytest
 from standardwebhooks import Webhook
 
-from faults.ops_fixture import Peer, Restored
-from faults.ops_support import headers_seen_upstream
+from faults.probes import headers_seen_upstream
+from faults.restored import Peer, Restored
 from support.forms import form_with
 from support.paths import ROOT
 from support.process import wait_until

@@ -3,7 +3,7 @@
 import httpx
 import pytest
 
-from faults.ops_support import headers_seen_upstream, refusal
+from faults.probes import headers_seen_upstream, refusal
 from support.oauth import obtain_tokens
 from support.product import Mcpward, master_key
 

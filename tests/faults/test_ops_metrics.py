@@ -3,7 +3,7 @@
 import httpx
 import pytest
 
-from faults.ops_support import call_with
+from faults.probes import call_with
 from support.process import free_port, wait_until
 from support.product import Mcpward
 from support.receiver import Receiver

@@ -6,7 +6,7 @@ import re
 import httpx
 import pytest
 
-from faults.ops_support import do_the_main_job
+from faults.probes import do_the_main_job
 from support import paths
 from support.process import Process, free_port, run
 from support.product import Mcpward

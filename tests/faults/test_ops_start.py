@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from faults.ops_support import do_the_main_job, refusal
+from faults.probes import do_the_main_job, refusal
 from support import paths
 from support.process import run
 from support.product import Mcpward, master_key

@@ -5,8 +5,8 @@ import re
 import httpx
 import pytest
 
-from faults.ops_support import do_the_main_job, refusal
-from faults.ops_tls import Authority, MailServer, TlsPostgres, TlsRedis
+from faults.probes import do_the_main_job, refusal
+from faults.tls_servers import Authority, MailServer, TlsPostgres, TlsRedis
 from support.process import is_listening, wait_until
 from support.product import Mcpward
 

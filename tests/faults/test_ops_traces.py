@@ -7,8 +7,8 @@ from datetime import datetime
 import httpx
 import pytest
 
-from faults.ops_support import call_with, do_the_main_job, refusal
-from faults.ops_traces import TracedUpstream, attributes, spans
+from faults.otlp import TracedUpstream, attributes, spans
+from faults.probes import call_with, do_the_main_job, refusal
 from support.process import wait_until
 from support.product import Mcpward
 from support.upstream import text_of

@@ -1,4 +1,4 @@
-"""What the operations tests share."""
+"""Ways to try an installation and see what it does."""
 
 import json
 from collections.abc import Mapping

@@ -95,6 +95,8 @@ def test_the_catalog_and_a_client_see_what_a_direct_client_sees(started, tmp_pat
     server = tenant.add_server(real.url + kind.path)
     path = f"/mcp-servers/{server['id']}"
     assert server["health"]["status"] == "up", server["health"]
+    assert server["health"]["protocol"]["transport"] == kind.transport
+    assert server["health"]["warnings"] == []
     assert sorted(tool["name"] for tool in tenant.api.get(f"{path}/tools")["data"]) == direct.tools
 
     url = server["resource"].removesuffix("/mcp") + kind.path

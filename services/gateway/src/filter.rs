@@ -3,8 +3,9 @@
 use mcpward_control::servers::catalog;
 use mcpward_domain::access::{Action, Refusal};
 use mcpward_domain::{Definition, Offered, ToolChanges};
+use mcpward_mcp::json;
 use mcpward_mcp::list::{self, Page};
-use mcpward_mcp::message::{Envelope, is_stateless};
+use mcpward_mcp::message::is_stateless;
 use mcpward_platform::Catalog;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
@@ -24,8 +25,9 @@ pub async fn may_hide_tools(access: &Access) -> Result<bool, Error> {
 }
 
 /// Written anew, so that a client which keeps the first of two members with one name reads what we read.
-pub async fn tool_list(access: &mut Access, message: &Envelope<'_>) -> Result<String, Error> {
-    let page = message.result.and_then(|result| Page::of(result, "tools")).ok_or(UNREADABLE)?;
+pub async fn tool_list(access: &mut Access, text: &str, result: &RawValue) -> Result<String, Error> {
+    let mut message = json::apart_from(text, result).ok_or(UNREADABLE)?;
+    let page = Page::of(result, "tools").ok_or(UNREADABLE)?;
     let is_last = page.cursor().is_none_or(str::is_empty);
     let secrets = &access.upstream()?.secrets;
     let read = |item: &&RawValue| {
@@ -48,8 +50,8 @@ pub async fn tool_list(access: &mut Access, message: &Envelope<'_>) -> Result<St
     if knows_caching || result.contains_key("cacheScope") || result.contains_key("ttlMs") {
         result.insert("cacheScope".into(), "private".into());
     }
-    let id = message.id.map_or("null", RawValue::get);
-    Ok(format!(r#"{{"jsonrpc":"2.0","id":{id},"result":{}}}"#, Value::Object(result)))
+    message.insert("result".into(), result.into());
+    Ok(Value::Object(message).to_string())
 }
 
 /// Before the list goes on, so that a tool is never shown and then found to be held.

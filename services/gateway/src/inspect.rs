@@ -173,8 +173,8 @@ async fn message(call: &mut Call, text: &str) -> Result<Verdict, Error> {
     }
     if message.result.or(message.error).is_some() {
         let tool = answering_tool(call, message.id).await;
-        if message.is_tool_list {
-            return filter::tool_list(&mut call.access, &message).await.map(Verdict::Changed);
+        if let Some(result) = message.result.filter(|_| message.is_tool_list) {
+            return filter::tool_list(&mut call.access, text, result).await.map(Verdict::Changed);
         }
         match tool {
             Ok(tool) => {

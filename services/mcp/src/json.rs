@@ -94,6 +94,13 @@ pub fn items(value: Option<&RawValue>) -> Option<Vec<&RawValue>> {
     serde_json::from_str(value?.get()).ok()
 }
 
+/// An object, with null in the place of `part`, which was read from its text.
+pub fn apart_from(object: &str, part: &RawValue) -> Option<serde_json::Map<String, serde_json::Value>> {
+    let mut edits = Edits::of(object);
+    edits.set(part, "null".into());
+    serde_json::from_str(&edits.apply()?).ok()
+}
+
 /// Makes JSON of two things that servers send and their own clients read. Half a surrogate pair,
 /// from text that JavaScript cut short, becomes U+FFFD. Python's `NaN` and `Infinity` become null.
 pub fn mended(json: &str) -> Cow<'_, str> {

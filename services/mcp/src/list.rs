@@ -4,7 +4,7 @@
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use crate::json::{Edits, items, pick, resembles, text};
+use crate::json::{apart_from, items, pick, resembles, text};
 
 pub struct Page<'a> {
     /// The result's other members. The list's own place holds null.
@@ -17,9 +17,7 @@ impl<'a> Page<'a> {
     pub fn of(result: &'a RawValue, member: &'static str) -> Option<Self> {
         let [list] = pick(Some(result), [member]);
         let items = if list?.get() == "null" { Vec::new() } else { items(list)? };
-        let mut edits = Edits::of(result.get());
-        edits.set(list?, "null".into());
-        Some(Self { rest: serde_json::from_str(&edits.apply()?).ok()?, items })
+        Some(Self { rest: apart_from(result.get(), list?)?, items })
     }
 
     /// An empty one is a cursor by the specification, and the end for many servers.

@@ -49,7 +49,8 @@ async fn three_hundred_tools_in_pages_of_ten_are_all_read() {
         json!({"tools": tools, "nextCursor": (from < 290).then(|| (from + 10).to_string())}).to_string()
     });
     sync(&acme, &notes).await;
-    assert_eq!(catalog(&acme, &notes).await.len(), 300);
+    let summary = &acme.api.list("/audit-events?action=tool.many_changed").await[0];
+    assert_eq!(summary["after"]["appeared"]["count"], 300);
 }
 
 #[tokio::test]

@@ -1,5 +1,5 @@
 use sea_orm_migration::prelude::*;
-use sea_orm_migration::schema::*;
+use sea_orm_migration::schema::{big_integer, blob, blob_null, boolean, text, text_null, uuid};
 
 use crate::table::TenantTable;
 

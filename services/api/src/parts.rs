@@ -5,7 +5,10 @@ use actix_web::HttpRequest;
 use actix_web::dev::Payload;
 use mcpward_control::servers::tools::ToolName;
 use mcpward_control::{Error, Filter, Input, Paging, Patch, deserialize};
-use mcpward_domain::*;
+use mcpward_domain::{
+    ClientId, ConnectionId, GrantId, GroupId, Invalid, InvitationId, ProviderId, RuleId, ServerId, TenantId,
+    TokenId, UserId, WebhookId, one_line,
+};
 use mcpward_platform::web::{Params, body};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};

@@ -8,7 +8,11 @@ use mcpward_platform::web::pages::{ErrorPage, POLICY, see_other};
 use mcpward_platform::web::{AssignedHost, platform};
 
 use crate::console::{Console, Page};
-use crate::pages::*;
+use crate::pages::{
+    access, account, activity, apps, audit, clients, groups, keys, my_servers, overview, people, person,
+    providers, rules, secret, server_new, server_settings, servers, settings, token_new, tokens, tools,
+    webhooks,
+};
 use crate::setup;
 
 /// A page that takes a signed-in person.

@@ -6,7 +6,9 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpward_domain::*;
+use mcpward_domain::{
+    Author, Change, ServerId, Tenant, TenantId, Timestamp, WebhookId, days, leaves_room, seconds,
+};
 use mcpward_platform::{Fault, Platform};
 use mcpward_store::PageRequest;
 use tokio::task::JoinHandle;

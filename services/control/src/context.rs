@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{Author, Mgmt, Role, ServerId, Source, Subject, Timestamp, User, UserId, access};
 use mcpward_platform::auth::{Caller, Credential, InvalidToken};
 use mcpward_platform::{Platform, ServerView, TenantView};
 use mcpward_store::{Keyed, TenantStore, Tx};

@@ -4,7 +4,7 @@ use actix_web::HttpResponse;
 use actix_web::dev::Payload;
 use mcpward_domain::access::Principal;
 use mcpward_domain::secret::Kind;
-use mcpward_domain::*;
+use mcpward_domain::{Audience, Client, Grant, Pat, RefreshToken, Scopes};
 use mcpward_platform::auth::{AccessClaims, Aud, AuthError, Caller, pat_claims};
 use mcpward_platform::web::Params;
 use serde::Serialize;

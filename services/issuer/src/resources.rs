@@ -2,7 +2,7 @@
 
 use mcpward_domain::access::{self, Principal, Refusal};
 use mcpward_domain::urls::ResourceKey;
-use mcpward_domain::*;
+use mcpward_domain::{Audience, Client, Mgmt, Scopes, is_identity_scope, one_line};
 use mcpward_platform::web::Params;
 use mcpward_platform::{ServerView, TenantView};
 

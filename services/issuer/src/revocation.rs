@@ -3,7 +3,7 @@
 use actix_web::HttpResponse;
 use actix_web::dev::Payload;
 use mcpward_domain::secret::{Hash, Kind};
-use mcpward_domain::*;
+use mcpward_domain::{Actor, Change, Client, Grant, RefreshToken, SpentId, Timestamp};
 use mcpward_platform::auth::AuthError;
 use serde_json::json;
 

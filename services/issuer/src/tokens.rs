@@ -4,7 +4,9 @@ use actix_web::HttpResponse;
 use mcpward_domain::access::{Person, Principal};
 use mcpward_domain::crypto::{base64url, random};
 use mcpward_domain::secret::Secret;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Audience, Client, Grant, GrantType, RefreshToken, Scopes, Subject, Timestamp, access, seconds,
+};
 use mcpward_platform::auth::keys::Typ;
 use mcpward_platform::auth::{AccessClaims, AccessType, Aud};
 use mcpward_platform::web::Params;

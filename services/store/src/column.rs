@@ -2,7 +2,14 @@
 
 use mcpward_domain::crypto::Sealed;
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{
+    AccessSummary, ActorKind, Algorithm, Attempt, Audience, Challenge, ClientId, ClientKind, ClientMetadata,
+    ClientPolicy, ClientSecret, ConnectionId, Definition, DeliveryId, DeliveryStatus, DeviceState, Effect,
+    Email, EventId, Extras, GrantId, GroupId, HostName, HttpUrl, InvitationId, KeyId, Level, Listed, Name,
+    Network, Outcome, PasswordHash, PatFormat, Pattern, Protocol, ProviderId, ProviderSpec, Quotas,
+    RequestId, Review, Role, RuleId, Scopes, ServerId, ServerSpec, Settings, SignInMethod, Slug, Subject,
+    TenantId, Timestamp, TokenId, ToolId, UpstreamClientDetails, UserId, WebhookId,
+};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;

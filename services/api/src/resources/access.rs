@@ -1,7 +1,7 @@
 use mcpward_control::access;
 use mcpward_control::people::me;
 
-use super::*;
+use super::{Many, One, Operation, Read, get, post};
 
 pub fn operations() -> Vec<Operation> {
     vec![

@@ -1,6 +1,6 @@
 use mcpward_control::logs::audit;
 
-use super::*;
+use super::{Admin, Download, Many, Operation, get};
 
 pub fn operations() -> Vec<Operation> {
     vec![

@@ -1,6 +1,6 @@
 use mcpward_control::logs::calls;
 
-use super::*;
+use super::{Many, One, Operation, Read, get};
 
 pub fn operations() -> Vec<Operation> {
     vec![

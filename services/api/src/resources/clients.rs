@@ -1,6 +1,6 @@
 use mcpward_control::tokens::clients;
 
-use super::*;
+use super::{Admin, Created, Many, Nothing, One, Operation, delete, get, patch, post};
 
 pub fn operations() -> Vec<Operation> {
     vec![

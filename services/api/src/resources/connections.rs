@@ -1,6 +1,6 @@
 use mcpward_control::servers::connections;
 
-use super::*;
+use super::{Many, Nothing, Operation, Read, Write, delete, get};
 
 pub fn operations() -> Vec<Operation> {
     vec![

@@ -1,6 +1,6 @@
 use mcpward_control::tokens::grants;
 
-use super::*;
+use super::{Admin, Many, Nothing, One, Operation, Read, Write, delete, get, post};
 
 pub fn operations() -> Vec<Operation> {
     vec![

@@ -1,6 +1,6 @@
 use mcpward_control::people::groups;
 
-use super::*;
+use super::{Admin, Created, Many, Nothing, One, Operation, Read, delete, get, patch, post, put};
 
 pub fn operations() -> Vec<Operation> {
     vec![

@@ -1,6 +1,6 @@
 use mcpward_control::access::rules;
 
-use super::*;
+use super::{Admin, Created, Many, Nothing, One, Operation, Read, delete, get, patch, post};
 
 pub fn operations() -> Vec<Operation> {
     vec![

@@ -1,7 +1,7 @@
 use mcpward_control::tenants::settings;
 use mcpward_control::tokens::keys;
 
-use super::*;
+use super::{Admin, Created, Many, One, Operation, get, patch, post};
 
 pub fn operations() -> Vec<Operation> {
     vec![

@@ -1,6 +1,6 @@
 use mcpward_control::tenants;
 
-use super::*;
+use super::{Created, Many, Nothing, One, Operation, delete, get, patch, post};
 use crate::authority::OperatorToken;
 
 pub fn operations() -> Vec<Operation> {

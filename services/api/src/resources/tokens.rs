@@ -1,6 +1,6 @@
 use mcpward_control::tokens::pats;
 
-use super::*;
+use super::{Created, Many, Nothing, One, Operation, Read, Write, delete, get, patch, post};
 
 pub fn operations() -> Vec<Operation> {
     vec![

@@ -1,6 +1,6 @@
 use mcpward_control::servers::tools;
 
-use super::*;
+use super::{Admin, Many, One, Operation, Read, get, patch, post};
 
 pub fn operations() -> Vec<Operation> {
     vec![

@@ -3,7 +3,7 @@
 pub mod rules;
 
 use mcpward_domain::access::{Action, Basis, Principal, Refusal, TokenLimits, ceiling, decide};
-use mcpward_domain::*;
+use mcpward_domain::{Client, ClientId, Level, Mgmt, Name, Scopes, ServerId, Tool, UserId};
 use mcpward_platform::{Catalog, ServerView};
 use mcpward_store::{Page, PageRequest, UserFilter};
 use serde::{Deserialize, Serialize};

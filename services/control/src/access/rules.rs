@@ -1,6 +1,9 @@
 //! The rules that say who may use a server.
 
-use mcpward_domain::*;
+use mcpward_domain::{
+    Audience, Change, Client, ClientId, Effect, Group, GroupId, Invalid, Mgmt, Pattern, Rule, RuleId,
+    RuleSubject, Server, ServerId, Timestamp, User, UserId, trim,
+};
 use mcpward_platform::ServerView;
 use mcpward_store::{TenantStore, Tx};
 use serde::{Deserialize, Serialize};

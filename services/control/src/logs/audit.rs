@@ -2,7 +2,7 @@
 
 use actix_web::HttpResponse;
 use futures_util::stream::{self, BoxStream, StreamExt};
-use mcpward_domain::*;
+use mcpward_domain::{AuditEvent, Change, Mgmt, RequestId, Timestamp};
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::{Fault, Platform};
 use mcpward_store::{Audited, PageRequest, Tx};

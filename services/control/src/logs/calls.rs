@@ -1,6 +1,9 @@
 //! Reading the call log, its hourly totals, and failed attempts to connect.
 
-use mcpward_domain::*;
+use mcpward_domain::{
+    Call, CallTotal, ClientId, FailedAttempt, Mgmt, Outcome, RequestId, ServerId, Subject, Timestamp,
+    TokenId, days,
+};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 

@@ -1,7 +1,7 @@
 //! What people do with their own account. No token reaches these: they take a browser session.
 
 use mcpward_domain::secret::{Hash, Secret};
-use mcpward_domain::*;
+use mcpward_domain::{Change, Identity, ProviderId, User};
 use mcpward_platform::auth::sessions::Session;
 
 use crate::context::find;

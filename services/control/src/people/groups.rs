@@ -1,6 +1,8 @@
 //! Groups, which rules name instead of people.
 
-use mcpward_domain::*;
+use mcpward_domain::{
+    Change, Effect, Group, GroupId, Membership, Mgmt, Name, Rule, RuleSubject, Timestamp, User, UserId,
+};
 use mcpward_store::Tx;
 use serde::{Deserialize, Serialize};
 use serde_json::json;

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use mcpward_domain::secret::{Kind, Secret};
-use mcpward_domain::*;
+use mcpward_domain::{
+    Actor, ActorKind, Author, Change, Email, Invalid, Invitation, InvitationId, Mail, Mgmt, Source, Subject,
+    Timestamp, User, UserId, days, seconds,
+};
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::{Platform, TenantView};
 use mcpward_store::{Audited, Page, TenantStore, Tx};

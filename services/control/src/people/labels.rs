@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use mcpward_domain::*;
+use mcpward_domain::{Client, Mgmt, Name, Pat, Subject, TokenId, User};
 
 use crate::{Ctx, Result};
 

@@ -1,6 +1,6 @@
 //! Who the caller is.
 
-use mcpward_domain::*;
+use mcpward_domain::{ClientId, Email, Mgmt, Role, Scopes, ServerId, Slug, Timestamp, TokenId, UserId};
 use serde::Serialize;
 use utoipa::ToSchema;
 

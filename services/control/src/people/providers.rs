@@ -1,7 +1,10 @@
 //! Setting up company sign-in.
 
 use mcpward_domain::secret::Secret;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Change, Group, GroupMapping, Invalid, Mgmt, Provider, ProviderId, ProviderSpec, Settings, Timestamp,
+    crypto, trim,
+};
 use mcpward_store::Tx;
 use serde::Serialize;
 use utoipa::ToSchema;

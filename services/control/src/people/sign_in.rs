@@ -1,7 +1,7 @@
 //! Checking a password, with the throttles that go with it.
 
 use mcpward_domain::secret::Secret;
-use mcpward_domain::*;
+use mcpward_domain::{Actor, ActorKind, Author, Change, Source, User, trim};
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::{Platform, TenantView};
 

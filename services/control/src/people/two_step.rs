@@ -2,7 +2,7 @@
 
 use mcpward_domain::crypto::{DataKey, Purpose, random, same};
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{Change, SecondStep, Source, Timestamp, User, UserId};
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::Params;
 use mcpward_platform::{Fault, Platform, TenantView};

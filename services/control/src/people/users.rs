@@ -2,7 +2,10 @@
 
 use mcpward_domain::access::Person;
 use mcpward_domain::secret::Secret;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Change, Email, GroupId, Mgmt, Name, PasswordHash, Role, SecondStep, Subject, TenantId, Timestamp, User,
+    UserId, trim,
+};
 use mcpward_platform::auth::passwords;
 use mcpward_store::{PatFilter, Tx};
 use serde::{Deserialize, Serialize};

@@ -1,7 +1,10 @@
 //! Whether a server's settings hold together, and who may change which of them.
 
 use mcpward_domain::urls::ResourceKey;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Invalid, Level, Mgmt, Server, ServerSpec, ToolChanges, UpstreamAuth, UpstreamAuthKind, User, UserId,
+    parse_http_url,
+};
 use mcpward_platform::outbound::upstream;
 
 use crate::servers::connections;

@@ -12,7 +12,10 @@ use catalog::{Occasion, Unread};
 use checks::{check, check_change, check_new, choose_catalog_user};
 use mcpward_domain::redaction::names_a_secret;
 use mcpward_domain::secret::Secret;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Change, Mgmt, Probe, Protocol, Server, ServerId, ServerSpec, Timestamp, ToolChanges, UpstreamAuthKind,
+    UpstreamClient, parse_http_url, trim,
+};
 use mcpward_platform::outbound;
 use mcpward_platform::outbound::upstream::{self, Headers};
 use mcpward_store::Tx;

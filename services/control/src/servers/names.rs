@@ -8,7 +8,10 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use mcpward_domain::secret::Hash;
 use mcpward_domain::urls::Place;
-use mcpward_domain::*;
+use mcpward_domain::{
+    AccessSummary, Audience, Effect, FormerName, Mgmt, Rule, RuleSubject, Server, ServerSpec, ToolChanges,
+    parse_http_url, trim,
+};
 use mcpward_store::Tx;
 
 use crate::{Ctx, Error, Result};

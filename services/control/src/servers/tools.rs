@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 
 use mcpward_domain::redaction::Secrets;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Change, Definition, Extras, Level, Listed, Listing, Mgmt, Review, ServerId, Timestamp, Tool, ToolChanges,
+    yes,
+};
 use mcpward_platform::ServerView;
 use mcpward_store::Tx;
 use serde::{Deserialize, Serialize};

@@ -6,7 +6,10 @@ pub mod setup;
 use std::collections::BTreeMap;
 
 use mcpward_domain::secret::{Kind, Secret};
-use mcpward_domain::*;
+use mcpward_domain::{
+    Algorithm, Change, Email, Host, HostName, HttpUrl, Invalid, Name, Quotas, Role, Server, Settings, Slug,
+    Tenant, TenantId, Timestamp, User, parse_http_url,
+};
 use mcpward_platform::auth::keys::NewKey;
 use mcpward_store::{Audited, Page, TenantStore, Tx};
 use serde::{Deserialize, Serialize};

@@ -1,7 +1,7 @@
 //! An organization's settings.
 
 use mcpward_domain::secret::{Kind, Secret};
-use mcpward_domain::*;
+use mcpward_domain::{Change, Mgmt, Server, Settings, Tenant};
 use serde::Serialize;
 use utoipa::ToSchema;
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mcpward_domain::secret::{Kind, Secret};
-use mcpward_domain::*;
+use mcpward_domain::{Actor, ActorKind, Author, Email, Mail, Slug, Source, TenantId, User, days};
 use mcpward_platform::Platform;
 use mcpward_platform::cache::limits::Limit;
 use mcpward_store::PageRequest;

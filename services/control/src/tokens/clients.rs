@@ -1,7 +1,11 @@
 //! OAuth clients and service accounts, as admins manage them.
 
 use mcpward_domain::secret::{Kind, Secret};
-use mcpward_domain::*;
+use mcpward_domain::{
+    Audience, AuthMethod, Change, Client, ClientId, ClientKind, ClientMetadata, ClientPolicy, ClientSecret,
+    GrantType, HttpUrl, Invalid, Level, Mgmt, Name, Scopes, Subject, Timestamp, is_identity_scope, one_line,
+    redirect, trim, urls, yes,
+};
 use mcpward_platform::TenantView;
 use mcpward_platform::auth::foreign::KeySet;
 use mcpward_store::Tx;

@@ -1,6 +1,9 @@
 //! The apps that people have connected.
 
-use mcpward_domain::*;
+use mcpward_domain::{
+    Change, Client, ClientId, Grant, GrantId, Mgmt, Name, Scopes, Settings, SignInMethod, Subject, Timestamp,
+    UserId,
+};
 use mcpward_platform::TenantView;
 use mcpward_store::{Page, SignInPolicy, TenantStore};
 use serde::{Deserialize, Serialize};

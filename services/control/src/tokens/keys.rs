@@ -1,6 +1,6 @@
 //! Rotating a tenant's signing keys.
 
-use mcpward_domain::*;
+use mcpward_domain::{Algorithm, Change, KeyId, Mgmt, Settings, SigningKey, Timestamp, seconds};
 use mcpward_platform::auth::keys::{JWKS_MAX_AGE_SECONDS, NewKey};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;

@@ -3,7 +3,7 @@
 use actix_web::HttpResponse;
 use actix_web::http::header;
 use mcpward_domain::access::Action;
-use mcpward_domain::*;
+use mcpward_domain::{Definition, Level, Outcome, Review, Scopes, Tool};
 use mcpward_platform::outbound::upstream::IDENTITY;
 use mcpward_platform::web::Params;
 use percent_encoding::{CONTROLS, percent_decode_str, utf8_percent_encode};

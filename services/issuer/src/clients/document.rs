@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpward_domain::*;
+use mcpward_domain::{
+    Actor, Change, Client, ClientKind, ClientMetadata, Timestamp, days, parse_http_url, seconds,
+};
 use mcpward_platform::{Fault, outbound};
 use mcpward_store::Error::Duplicate;
 

@@ -1,7 +1,10 @@
 //! Client metadata (RFC 7591 §2), read as real clients write it: nulls, empty strings and unknown
 //! members count as absent, and whatever is usable is kept.
 
-use mcpward_domain::*;
+use mcpward_domain::{
+    AuthMethod, Client, ClientKind, ClientMetadata, GrantType, Invalid, Mgmt, Name, Scopes, Settings,
+    one_line, redirect, trim,
+};
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 

@@ -5,7 +5,7 @@ use actix_web::dev::Payload;
 use actix_web::http::Method;
 use mcpward_control::tokens::clients::settle_secret;
 use mcpward_domain::secret::{Hash, Kind, Secret};
-use mcpward_domain::*;
+use mcpward_domain::{Actor, Change, Client, ClientKind, ClientMetadata, GrantType, Invalid, Registration};
 use mcpward_platform::auth::InvalidToken;
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::{authorization, body, source};

@@ -2,7 +2,7 @@
 
 use actix_web::HttpResponse;
 use mcpward_domain::access::{Action, Principal, Refusal, decide};
-use mcpward_domain::*;
+use mcpward_domain::{Audience, Client, Mgmt, Scopes};
 use mcpward_platform::TenantView;
 use mcpward_platform::web::Params;
 

@@ -6,7 +6,7 @@ use actix_web::HttpResponse;
 use actix_web::dev::Payload;
 use mcpward_domain::crypto::{Purpose, random};
 use mcpward_domain::secret::{Hash, Kind, Secret};
-use mcpward_domain::*;
+use mcpward_domain::{Client, DeviceRequest, DeviceState, GrantType, Scopes, one_line, seconds};
 use mcpward_platform::TenantView;
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::{Params, source};

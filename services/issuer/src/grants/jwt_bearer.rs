@@ -4,7 +4,9 @@
 use actix_web::HttpResponse;
 use mcpward_control::people::federation::{self, OauthError};
 use mcpward_domain::access::Principal;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Actor, Audience, Change, Client, Grant, GrantId, Provider, Scopes, SignInMethod, User, seconds,
+};
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::{Params, source};
 use serde_json::Value;

@@ -2,7 +2,7 @@
 
 use actix_web::HttpResponse;
 use mcpward_domain::secret::Secret;
-use mcpward_domain::*;
+use mcpward_domain::{Client, Grant, Mgmt, RefreshToken, Scopes, ServerSpec, seconds};
 use mcpward_platform::TenantView;
 use mcpward_platform::web::Params;
 use mcpward_store::Refreshable;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix_web::HttpResponse;
-use mcpward_domain::*;
+use mcpward_domain::{Challenge, Client, GrantType, Scopes, one_line, redirect};
 use mcpward_platform::web::Params;
 use mcpward_platform::web::pages::see_other;
 

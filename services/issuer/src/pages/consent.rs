@@ -8,7 +8,10 @@ use askama::Template;
 use mcpward_control::servers::connections::Connecting;
 use mcpward_domain::access::{Person, Principal, Refusal};
 use mcpward_domain::redirect::{self, Target};
-use mcpward_domain::*;
+use mcpward_domain::{
+    Actor, Audience, Change, Client, ClientKind, Grant, GrantId, IDENTITY_SCOPES, Level, Mgmt, RequestId,
+    Scopes, Timestamp, User,
+};
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::browser::{Browser, SignedIn};
 use mcpward_platform::web::pages::{ErrorPage, render, sentence};

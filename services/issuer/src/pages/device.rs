@@ -3,7 +3,7 @@
 use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, HttpResponse, web};
 use askama::Template;
-use mcpward_domain::*;
+use mcpward_domain::{Actor, Change, Client, DeviceRequest, DeviceState};
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::web::browser::{Browser, SignedIn};
 use mcpward_platform::web::pages::render;

@@ -5,7 +5,10 @@ use std::sync::atomic::AtomicI64;
 
 use mcpward_domain::access::{Person, Principal, TokenLimits};
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Actor, Audience, Client, ClientId, Grant, GrantId, KeyId, Level, Mgmt, Network, Pat, Scopes, ServerId,
+    SpentId, Subject, Timestamp, UserId,
+};
 use mcpward_store::TenantStore;
 use parking_lot::Mutex;
 

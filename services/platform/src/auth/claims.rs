@@ -3,7 +3,7 @@
 use jsonwebtoken::{EncodingKey, Header};
 use mcpward_domain::crypto::Purpose;
 use mcpward_domain::secret::Secret;
-use mcpward_domain::*;
+use mcpward_domain::{Audience, GrantId, Pat, PatFormat, ServerId, Subject, TenantId, crypto};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 

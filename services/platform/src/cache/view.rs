@@ -6,7 +6,10 @@ use std::sync::{Arc, OnceLock};
 use mcpward_domain::access::{Action, Guarded};
 use mcpward_domain::crypto::DataKey;
 use mcpward_domain::urls::{BaseUrl, ResourceKey};
-use mcpward_domain::*;
+use mcpward_domain::{
+    Audience, Host, HostName, HttpUrl, Level, Provider, Rule, Server, ServerId, ServerSpec, Settings, Tenant,
+    TenantId, Tool, fold_case,
+};
 use mcpward_store::{Generation, TenantRow, TenantStore};
 use tokio::sync::OnceCell;
 

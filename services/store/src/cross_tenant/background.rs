@@ -1,6 +1,6 @@
 //! Finding work that is due.
 
-use mcpward_domain::*;
+use mcpward_domain::{ServerId, TenantId, Timestamp, WebhookId};
 use sea_orm::{
     ColumnTrait, ConnectionTrait, EntityTrait, PaginatorTrait, QueryFilter, QueryResult, QuerySelect,
     Statement,
@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::CrossTenant;
 use crate::Result;
 use crate::column::Stored;
-use crate::entities::*;
+use crate::entities::{deliveries, mails};
 
 impl CrossTenant<'_> {
     /// Every tenant's most overdue first, then every tenant's second, up to `each`.

@@ -2,7 +2,7 @@
 
 use mcpward_domain::crypto::Sealed;
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{Email, Mail, MailId, Quotas, Tenant, TenantId, Timestamp};
 use sea_orm::sea_query::{Expr, ExprTrait};
 use sea_orm::{ColumnTrait, EntityTrait, PaginatorTrait, QueryFilter, QueryOrder, QuerySelect, Set};
 use secrecy::ExposeSecret;

@@ -8,7 +8,7 @@ mod usage;
 
 pub use mail::{QueuedMail, SetupLink};
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{Author, HostName, Slug, Tenant, TenantId, TokenId};
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect, Set};
 pub use usage::Usage;
 

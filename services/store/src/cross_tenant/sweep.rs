@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use mcpward_domain::*;
+use mcpward_domain::{DeliveryId, RequestId, Tenant, TenantId, Timestamp, days, seconds};
 use sea_orm::sea_query::{Expr, ExprTrait};
 use sea_orm::{
     ColumnTrait, ConnectionTrait, DbBackend, EntityTrait, QueryFilter, QueryOrder, QuerySelect, QueryTrait,
@@ -13,7 +13,11 @@ use uuid::Uuid;
 use super::CrossTenant;
 use crate::Result;
 use crate::column::Stored;
-use crate::entities::*;
+use crate::entities::{
+    audit_events, call_totals, calls, clients, codes, connections, deliveries, device_requests, flows,
+    former_names, grants, identities, invitations, listings, memberships, pats, probes, refresh_tokens,
+    rules, setup_links, signing_keys, singleton, spent_ids, tasks, tenants, tools, users,
+};
 
 const BATCH: u64 = 2000;
 /// Lets another process have SQLite's lock, for which it polls.

@@ -1,5 +1,7 @@
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Connection, ConnectionId, Flow, Identity, Provider, ProviderId, ServerId, TenantId, UpstreamClient,
+};
 
 use crate::column::Stored;
 use crate::record::{entity, keyed};

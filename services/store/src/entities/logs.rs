@@ -1,4 +1,7 @@
-use mcpward_domain::*;
+use mcpward_domain::{
+    Actor, AuditEvent, Call, CallTotal, Delivery, DeliveryId, FailedAttempt, RequestId, TenantId, TokenId,
+    Webhook, WebhookId,
+};
 
 use crate::column::Stored;
 use crate::record::{entity, keyed};

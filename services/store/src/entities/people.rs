@@ -1,4 +1,6 @@
-use mcpward_domain::*;
+use mcpward_domain::{
+    Group, GroupId, Invitation, InvitationId, Membership, SecondStep, TenantId, User, UserId,
+};
 
 use crate::column::Stored;
 use crate::record::{entity, keyed};

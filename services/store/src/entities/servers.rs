@@ -1,6 +1,9 @@
 use mcpward_domain::secret::Hash;
 use mcpward_domain::urls::ResourceKey;
-use mcpward_domain::*;
+use mcpward_domain::{
+    ClientId, FormerName, GroupId, Host, HostName, Listing, Probe, Rule, RuleId, RuleSubject, Server,
+    ServerId, Task, TenantId, Tool, ToolId, UserId,
+};
 
 use crate::column::Stored;
 use crate::record::{entity, keyed};

@@ -1,5 +1,8 @@
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Client, ClientId, Code, DeviceRequest, Grant, GrantId, KeyId, Pat, RefreshToken, SigningKey, SpentId,
+    Subject, TenantId, TokenId, UserId,
+};
 
 use crate::column::{Stored, corrupt};
 use crate::record::{entity, keyed};

@@ -1,4 +1,4 @@
-use mcpward_domain::*;
+use mcpward_domain::{Client, ClientId, ClientKind, Grant, Rule, SpentId, Timestamp};
 use sea_orm::sea_query::{Expr, ExprTrait};
 use sea_orm::{ColumnTrait, Condition, Order, QueryOrder, QuerySelect, QueryTrait};
 

@@ -1,7 +1,7 @@
 //! Identities at providers, browser trips, and credentials for upstreams.
 
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{Connection, ConnectionId, Flow, Identity, ProviderId, ServerId, Timestamp, UserId};
 use sea_orm::sea_query::{Expr, ExprTrait};
 use sea_orm::{ColumnTrait, Condition, Order};
 

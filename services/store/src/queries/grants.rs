@@ -1,7 +1,10 @@
 //! Grants, and the conditional writes that consume codes exactly once.
 
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{
+    ClientId, Code, DeviceRequest, DeviceState, Grant, GrantId, RefreshToken, Role, SignInMethod, Subject,
+    Timestamp, User, UserId,
+};
 use sea_orm::sea_query::{Expr, ExprTrait};
 use sea_orm::{ColumnTrait, Condition, Order, QuerySelect, QueryTrait, UpdateMany};
 

@@ -2,7 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use mcpward_domain::*;
+use mcpward_domain::{
+    AuditEvent, Call, CallTotal, ClientId, Delivery, DeliveryId, FailedAttempt, Outcome, RequestId, ServerId,
+    Subject, Timestamp, TokenId, WebhookId,
+};
 use sea_orm::sea_query::{Expr, ExprTrait};
 use sea_orm::{ColumnTrait, EntityTrait, Order, QueryOrder, QuerySelect, QueryTrait};
 

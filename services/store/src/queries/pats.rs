@@ -1,5 +1,5 @@
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{Pat, ServerId, Subject, Timestamp, TokenId, TokenStatus};
 use sea_orm::sea_query::{Expr, ExprTrait};
 use sea_orm::{ColumnTrait, Condition, Order};
 

@@ -1,6 +1,6 @@
 use mcpward_domain::access::Person;
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{Email, GroupId, Invitation, InvitationId, Membership, Role, User, UserId};
 use sea_orm::sea_query::ExprTrait;
 use sea_orm::{ColumnTrait, Order, QuerySelect, QueryTrait};
 

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use mcpward_domain::access::Person;
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{Grant, GrantId, GroupId, RefreshToken, Timestamp, User};
 use sea_orm::sea_query::ExprTrait;
 use sea_orm::{
     ColumnTrait, ConnectionTrait, DbBackend, EntityTrait, FromQueryResult, IdenStatic, Iterable, QueryResult,

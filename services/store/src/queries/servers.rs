@@ -1,5 +1,5 @@
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{FormerName, Probe, Review, Rule, ServerId, Task, Timestamp, Tool};
 use sea_orm::sea_query::{Expr, ExprTrait, OnConflict};
 use sea_orm::{ColumnTrait, EntityTrait};
 

@@ -4,7 +4,9 @@ mod send;
 
 use base64::Engine;
 use mcpward_domain::secret::Secret;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Change, Delivery, HttpUrl, Invalid, Mgmt, Pattern, Timestamp, Webhook, WebhookId, crypto, yes,
+};
 use mcpward_store::Tx;
 pub(crate) use send::drain;
 use serde::{Deserialize, Serialize};

@@ -3,7 +3,10 @@
 use aws_lc_rs::hmac;
 use base64::Engine;
 use http::Method;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Attempt, AuditEvent, DeliveryId, DeliveryStatus, TenantId, Timestamp, Webhook, WebhookId, one_line,
+    seconds,
+};
 use mcpward_platform::{Fault, Platform, TenantView, outbound};
 use secrecy::ExposeSecret;
 

@@ -1,7 +1,9 @@
 //! From a provider's word to one of our users.
 
 use mcpward_domain::access::Person;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Actor, ActorKind, Author, Change, Email, Group, Identity, Membership, Provider, Role, Source, User,
+};
 use mcpward_platform::TenantView;
 use mcpward_store::{Audited, TenantStore, Tx};
 use serde_json::json;

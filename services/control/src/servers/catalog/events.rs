@@ -2,7 +2,7 @@
 //! their tools differently in every answer.
 
 use mcpward_domain::redaction::Secrets;
-use mcpward_domain::*;
+use mcpward_domain::{Change, Definition, Server, Tool, ToolChanges};
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::outbound::upstream::Upstream;
 use mcpward_platform::{Fault, Platform};

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use mcpward_domain::*;
+use mcpward_domain::{Definition, Extras, Offered, Review, Server, ServerId, Timestamp, Tool, ToolChanges};
 use mcpward_platform::Fault;
 use mcpward_platform::outbound::upstream::Upstream;
 use mcpward_store::Tx;

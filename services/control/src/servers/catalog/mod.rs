@@ -9,7 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use events::diff;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Author, Listing, Offered, Probe, Server, ServerId, Subject, TenantId, ToolChanges, seconds,
+};
 use mcpward_platform::cache::limits::Limit;
 use mcpward_platform::{Fault, Platform, ServerView, TenantView};
 use mcpward_store::{Audited, Tx};

@@ -3,7 +3,9 @@
 use http::Method;
 use mcpward_domain::secret::Secret;
 use mcpward_domain::urls::{ResourceKey, same_origin};
-use mcpward_domain::*;
+use mcpward_domain::{
+    AuthMethod, Author, Change, Scopes, Server, UpstreamClient, UpstreamClientDetails, parse_http_url, urls,
+};
 use mcpward_mcp::challenge::bearer_parameter;
 use mcpward_platform::auth::discovery::protected_resource_url;
 use mcpward_platform::outbound::upstream::Upstream;

@@ -5,7 +5,10 @@ mod renewal;
 
 use mcpward_domain::access::{Person, Principal, ceiling};
 use mcpward_domain::secret::Secret;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Change, Connection, ConnectionId, Invalid, Mgmt, Server, ServerId, ServerSpec, Source, Subject,
+    Timestamp, UpstreamAuth, UpstreamAuthKind, UpstreamClient, User, UserId, trim,
+};
 use mcpward_platform::outbound::upstream;
 use mcpward_platform::web::Params;
 use mcpward_platform::{Platform, ServerView, TenantView};

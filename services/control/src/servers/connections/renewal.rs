@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use http::header::AUTHORIZATION;
 use mcpward_domain::crypto::{DataKey, Sealed};
-use mcpward_domain::*;
+use mcpward_domain::{
+    Author, Connection, ConnectionId, Server, Timestamp, UpstreamAuthKind, UserId, seconds,
+};
 use mcpward_platform::outbound::upstream::{self, Credential};
 use mcpward_platform::web::Params;
 use mcpward_platform::{Fault, Platform, TenantView};

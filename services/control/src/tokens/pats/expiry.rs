@@ -1,6 +1,6 @@
 //! The mail that warns, a week ahead, that a token will expire.
 
-use mcpward_domain::*;
+use mcpward_domain::{Author, Mail, Pat, Subject, TenantId, Timestamp, User, days};
 use mcpward_platform::{Fault, Platform};
 use mcpward_store::{Audited, Tx};
 

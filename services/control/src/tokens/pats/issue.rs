@@ -2,7 +2,10 @@
 
 use mcpward_domain::access::Principal;
 use mcpward_domain::secret::Hash;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Change, Client, ClientId, Invalid, Level, Mgmt, Name, Network, Pat, PatFormat, Scopes, Server, ServerId,
+    Subject, Timestamp, TokenId, TokenStatus, User, UserId, days, one_line, seconds,
+};
 use mcpward_platform::auth::{Aud, pat_claims, pat_secret};
 use mcpward_store::{PatFilter, Tx};
 use serde::Deserialize;

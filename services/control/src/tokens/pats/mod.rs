@@ -7,7 +7,10 @@ pub(crate) use expiry::warn_of_expiry;
 pub(crate) use issue::mint;
 pub use issue::{Rotation, TokenInput, create, rotate};
 use mcpward_domain::secret::Secret;
-use mcpward_domain::*;
+use mcpward_domain::{
+    Change, ClientId, Mgmt, Name, Network, Pat, PatFormat, Scopes, ServerId, Subject, Timestamp, TokenId,
+    TokenStatus, User, UserId,
+};
 use mcpward_store::{PatFilter, TenantStore};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};

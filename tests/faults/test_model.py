@@ -12,7 +12,7 @@ import time
 from collections import Counter, defaultdict
 from copy import deepcopy
 from dataclasses import dataclass, field
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import ThreadingHTTPServer
 from itertools import product
 from random import Random
 from typing import NamedTuple
@@ -24,6 +24,7 @@ from faults import model
 from faults.installation import unlimited_tenant
 from faults.model import ALLOWING, LEVELS, TOOLS, UNKNOWN_TOOL, Caller, Organization, Token
 from faults.model_steps import DECK, OPENING
+from faults.model_upstream import Upstream
 from faults.traffic import ONE_SECOND
 from support.forms import Browser
 from support.oauth import obtain_tokens, register
@@ -380,41 +381,6 @@ class Run:
         while self.queue:
             self.take(self.queue.pop(0))
             self.probe()
-
-
-class Upstream(BaseHTTPRequestHandler):
-    """Serves the model's tools at each server's path, and records the calls."""
-
-    protocol_version = "HTTP/1.1"
-    disable_nagle_algorithm = True
-
-    def do_POST(self):
-        message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        match message["method"]:
-            case "initialize":
-                about = {"capabilities": {"tools": {}}, "serverInfo": {"name": "model", "version": "1"}}
-                outcome = {"result": {"protocolVersion": "2025-11-25", **about}}
-            case "tools/list":
-                tools = [
-                    {"name": name, "inputSchema": {"type": "object"}, "annotations": {"readOnlyHint": hint}}
-                    for name, hint in TOOLS.items()
-                ]
-                outcome = {"result": {"tools": tools}}
-            case "tools/call":
-                mark = message["params"]["arguments"]["mark"]
-                self.server.calls.append((self.path[1:], message["params"]["name"], mark))
-                outcome = {"result": {"content": [{"type": "text", "text": mark}]}}
-            case _:
-                outcome = {"error": {"code": -32601, "message": "no such method"}}
-        body = json.dumps({"jsonrpc": "2.0", "id": message["id"], **outcome}) if "id" in message else ""
-        self.send_response(200 if body else 202)
-        self.send_header("Content-Type", "application/json")
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        self.wfile.write(body.encode())
-
-    def log_message(self, *_):
-        pass
 
 
 @pytest.fixture

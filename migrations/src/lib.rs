@@ -1,4 +1,5 @@
 //! One schema for SQLite and PostgreSQL. A released migration is never edited: add another.
+#![allow(clippy::wildcard_imports, reason = "released migrations have them, and stay as they are")]
 
 mod m0001_tenants_and_people;
 mod m0002_servers;

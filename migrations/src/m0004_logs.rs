@@ -1,7 +1,5 @@
 use sea_orm_migration::prelude::*;
-use sea_orm_migration::schema::{
-    big_integer, big_integer_null, blob, boolean, text, text_null, uuid, uuid_null,
-};
+use sea_orm_migration::schema::*;
 
 use crate::table::TenantTable;
 

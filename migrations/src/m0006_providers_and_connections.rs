@@ -1,5 +1,5 @@
 use sea_orm_migration::prelude::*;
-use sea_orm_migration::schema::{big_integer, big_integer_null, blob, blob_null, text, uuid, uuid_null};
+use sea_orm_migration::schema::*;
 
 use crate::table::TenantTable;
 
